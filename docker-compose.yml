@@ -1,4 +1,4 @@
-# A Dask cluster with JupyterLab on one machine. See docs/deployment.md.
+# A Dask cluster with JupyterLab on one machine. See docs/guides/deployment.md.
 
 x-common: &common
   image: tsrgsvd-dask

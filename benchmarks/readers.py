@@ -18,8 +18,8 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from tsrgsvd_dask.io.convert import convert
-from tsrgsvd_dask.io.open import open_array
+from tsrgsvd_dask.formats.open import open_array
+from tsrgsvd_dask.stores.convert import convert
 
 COLUMNS = 100
 

@@ -1,16 +1,16 @@
+import os
 from pathlib import Path
 
 import pytest
-
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of reference and measured files, which is not part of the repository."""
-    if not SHARED_DATA.is_dir():
-        pytest.skip("reference and measured data are absent (expected in ../shared/data)")
-    return SHARED_DATA
+    folder = os.environ.get("TSRGSVD_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("reference and measured data are absent: TSRGSVD_TEST_DATA names no folder")
+    return Path(folder).resolve()
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import scipy.sparse
 
 import tsrgsvd_dask as ts
 from tsrgsvd_dask.blocks import memory
-from tsrgsvd_dask.solver import planning
+from tsrgsvd_dask.solver.plan import forecast as planning
 
 SPECTRA = {
     "fast": lambda k: 10.0 ** (-0.4 * np.arange(k)),

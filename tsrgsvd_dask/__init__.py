@@ -14,17 +14,17 @@ from .errors import ClusterError, ConvergenceWarning, InputError, Notice, Solver
 if TYPE_CHECKING:
     from . import plot, problems, regularizers, tomo
     from .dense.gsvd import GSVD, DenseSolution, gsvd
+    from .results.solution import Solution
     from .solver.api import factorize, load, plan, solve
     from .solver.factorization import Factorization
-    from .solver.planning import Plan
-    from .solver.results import Solution
+    from .solver.plan.forecast import Plan
 
 _HOMES = {
     ".dense.gsvd": ("GSVD", "DenseSolution", "gsvd"),
     ".solver.api": ("factorize", "load", "plan", "solve"),
     ".solver.factorization": ("Factorization",),
-    ".solver.planning": ("Plan",),
-    ".solver.results": ("Solution",),
+    ".solver.plan.forecast": ("Plan",),
+    ".results.solution": ("Solution",),
 }
 _MODULES = ("plot", "problems", "regularizers", "tomo")
 

@@ -43,7 +43,7 @@ def test_local_cluster_starts_only_when_asked_for_or_worth_it(tsrgsvd, problem, 
     assert tsrgsvd("solve p.zarr/A p.zarr/b -o a.npy").code == 0
     assert requests == []
     assert tsrgsvd("solve p.zarr/A p.zarr/b -o b.npy --workers 2 --memory-limit 1GB").code == 0
-    monkeypatch.setattr("tsrgsvd_dask.solver.planning._CLUSTER_BYTES", 1000)
+    monkeypatch.setattr("tsrgsvd_dask.solver.plan.forecast._CLUSTER_BYTES", 1000)
     assert tsrgsvd("solve p.zarr/A p.zarr/b -o c.npy").code == 0
     assert requests == [{"workers": 2, "memory_limit": "1GB"}, {}]
     for other in "bc":

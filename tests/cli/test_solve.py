@@ -7,7 +7,7 @@ import scipy.io
 import zarr
 
 import tsrgsvd_dask as ts
-from tsrgsvd_dask.io import open as opening
+from tsrgsvd_dask.formats import open as opening
 
 
 def differences(*grid, order=1):

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tsrgsvd_dask.io.staging import staged_array
+from tsrgsvd_dask.stores.staging import staged_array
 
 PR_SET_PDEATHSIG = 1
 LOOPBACK = ["--host", "127.0.0.1"]

@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tsrgsvd_dask.io.staging import open_group, staged_group
+from tsrgsvd_dask.stores.staging import open_group, staged_group
 
 pytestmark = pytest.mark.system
 

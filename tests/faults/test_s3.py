@@ -12,10 +12,10 @@ import zarr
 from scipy import sparse
 
 import tsrgsvd_dask as ts
-from tsrgsvd_dask.io import workspace
-from tsrgsvd_dask.io.sparse_zarr import write_sparse
-from tsrgsvd_dask.io.staging import check_writable, open_group, staged_array, staged_group
-from tsrgsvd_dask.io.zarr_source import ZarrSource
+from tsrgsvd_dask.formats.zarr_source import ZarrSource
+from tsrgsvd_dask.stores import workspace
+from tsrgsvd_dask.stores.sparse_zarr import write_sparse
+from tsrgsvd_dask.stores.staging import check_writable, open_group, staged_array, staged_group
 from tsrgsvd_dask.stream.dask_engine import open_engine
 
 s3fs = pytest.importorskip("s3fs")

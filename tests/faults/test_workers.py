@@ -11,7 +11,7 @@ import pytest
 from distributed import Client
 
 import tsrgsvd_dask as ts
-from tsrgsvd_dask.io.staging import staged_array
+from tsrgsvd_dask.stores.staging import staged_array
 from tsrgsvd_dask.stream.dask_engine import open_engine
 from tsrgsvd_dask.stream.preflight import check_cluster
 

@@ -12,8 +12,8 @@ from pathlib import Path
 
 
 def dask_setup(worker):
-    from tsrgsvd_dask.io.targets import ArrayTarget
-    from tsrgsvd_dask.io.zarr_source import ZarrSource
+    from tsrgsvd_dask.formats.zarr_source import ZarrSource
+    from tsrgsvd_dask.stores.targets import ArrayTarget
 
     ZarrSource._chunk_file = trapped(ZarrSource._chunk_file, "read")
     ArrayTarget.write = trapped(ArrayTarget.write, "write")

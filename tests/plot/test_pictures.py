@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import tsrgsvd_dask as ts
-from tsrgsvd_dask.solver.results import Diagnostics, Step
+from tsrgsvd_dask.results.solution import Diagnostics, Step
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

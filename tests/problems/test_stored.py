@@ -3,8 +3,8 @@ import pytest
 import zarr
 
 import tsrgsvd_dask as ts
-from tsrgsvd_dask.io.sparse_zarr import SparseZarrSource
 from tsrgsvd_dask.problems import recipe, stored
+from tsrgsvd_dask.stores.sparse_zarr import SparseZarrSource
 
 
 def read(location):

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import tsrgsvd_dask as ts
 from tests.planted import dense, distance, exact, force_layout, gaussian, planted
-from tsrgsvd_dask.solver import sketcher
+from tsrgsvd_dask.solver.compress import sketcher
 
 VERSION_1 = Path(__file__).parent / "version1"
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import tsrgsvd_dask as ts
 from tests.planted import distance, exact, force_layout, gaussian, planted
 from tsrgsvd_dask.blocks.panel import Panel
-from tsrgsvd_dask.io.sparse_zarr import write_sparse
+from tsrgsvd_dask.stores.sparse_zarr import write_sparse
 from tsrgsvd_dask.stream.engine import InlineEngine
 
 

@@ -5,7 +5,7 @@ import pytest
 import zarr
 
 import tsrgsvd_dask as ts
-from tsrgsvd_dask.io.staging import staged_array
+from tsrgsvd_dask.stores.staging import staged_array
 
 LAM = 0.1
 

@@ -13,8 +13,8 @@ import threadpoolctl
 import zarr
 
 from tsrgsvd_dask import ClusterError, InputError
-from tsrgsvd_dask.io.staging import staged_group
-from tsrgsvd_dask.io.zarr_source import ZarrSource
+from tsrgsvd_dask.formats.zarr_source import ZarrSource
+from tsrgsvd_dask.stores.staging import staged_group
 from tsrgsvd_dask.stream import preflight
 from tsrgsvd_dask.stream.cluster import connect
 from tsrgsvd_dask.stream.dask_engine import open_engine

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.tomo.synthetic import HEAD, noisy, sinogram
-from tsrgsvd_dask.tomo.center import find_center
+from tsrgsvd_dask.tomo.correct.center import find_center
 
 SCANS = {
     "180": np.arange(180.0),

@@ -3,8 +3,8 @@ import pytest
 
 import tsrgsvd_dask as ts
 from tests.tomo.synthetic import noisy, sinogram
-from tsrgsvd_dask.tomo.angles import in_degrees
-from tsrgsvd_dask.tomo.preprocess import Correction
+from tsrgsvd_dask.tomo.correct.preprocess import Correction
+from tsrgsvd_dask.tomo.geometry.angles import in_degrees
 
 
 def test_bad_values_are_masked_and_the_others_are_exact():

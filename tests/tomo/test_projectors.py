@@ -6,11 +6,11 @@ import pytest
 
 import tsrgsvd_dask as ts
 from tests.tomo import synthetic
-from tsrgsvd_dask.tomo.domain import Domain
-from tsrgsvd_dask.tomo.fan import FanProjector
-from tsrgsvd_dask.tomo.geometry import Geometry
-from tsrgsvd_dask.tomo.parallel import ParallelProjector
-from tsrgsvd_dask.tomo.penalty import DiscDifferences
+from tsrgsvd_dask.tomo.geometry.beams import Geometry
+from tsrgsvd_dask.tomo.geometry.domain import Domain
+from tsrgsvd_dask.tomo.geometry.fan import FanProjector
+from tsrgsvd_dask.tomo.geometry.parallel import ParallelProjector
+from tsrgsvd_dask.tomo.geometry.penalty import DiscDifferences
 
 
 def random_geometry(seed):

@@ -99,7 +99,7 @@ def test_bad_arguments_are_named(call, message):
 
 
 def test_a_matrix_is_written_to_zarr_in_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr("tsrgsvd_dask.tomo.rays._BLOCK_CROSSINGS", 12 * 50)
+    monkeypatch.setattr("tsrgsvd_dask.tomo.geometry.rays._BLOCK_CROSSINGS", 12 * 50)
     arguments, options = (12, np.arange(0, 360, 30), 17), {"source_distance": 30, "detector_distance": 45}
     stored = ts.tomo.fan_beam(*arguments, **options, out=tmp_path / "A.zarr")
     assert stored.chunks[0] == 50

@@ -9,7 +9,7 @@ import zarr
 
 from tests.tomo.synthetic import Counts
 from tsrgsvd_dask import InputError
-from tsrgsvd_dask.tomo.readers import open_scan
+from tsrgsvd_dask.tomo.scan.readers import open_scan
 
 ALL = slice(None)
 

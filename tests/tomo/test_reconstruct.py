@@ -12,13 +12,13 @@ import tsrgsvd_dask as ts
 from tests.tomo import synthetic
 from tests.tomo.synthetic import Counts, error, noisy, sinogram
 from tsrgsvd_dask.cli import run
-from tsrgsvd_dask.io.hdf5 import Hdf5Source
-from tsrgsvd_dask.tomo import job
-from tsrgsvd_dask.tomo.domain import Domain
-from tsrgsvd_dask.tomo.geometry import Geometry
-from tsrgsvd_dask.tomo.parallel import ParallelProjector
-from tsrgsvd_dask.tomo.penalty import DiscDifferences
-from tsrgsvd_dask.tomo.slabs import SliceSolver
+from tsrgsvd_dask.formats.hdf5 import Hdf5Source
+from tsrgsvd_dask.tomo.geometry.beams import Geometry
+from tsrgsvd_dask.tomo.geometry.domain import Domain
+from tsrgsvd_dask.tomo.geometry.parallel import ParallelProjector
+from tsrgsvd_dask.tomo.geometry.penalty import DiscDifferences
+from tsrgsvd_dask.tomo.volume import job
+from tsrgsvd_dask.tomo.volume.slabs import SliceSolver
 
 reconstruct = ts.tomo.reconstruct
 pytestmark = pytest.mark.filterwarnings("ignore::tsrgsvd_dask.SolverWarning")
@@ -234,13 +234,13 @@ def test_an_accuracy_out_of_reach_gives_exit_code_3(tmp_path, capsys):
 
 
 def test_a_job_that_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr("tsrgsvd_dask.tomo.pipeline.task_memory", lambda engine: 1 << 20)
+    monkeypatch.setattr("tsrgsvd_dask.tomo.volume.pipeline.task_memory", lambda engine: 1 << 20)
     with pytest.raises(ts.InputError, match="--bin"):
         reconstruct(sinogram(HALF_TURN, 128, 50), angles=HALF_TURN)
 
 
 def test_a_job_that_fits_is_not_held_to_the_memory_of_a_sketch(monkeypatch):
-    monkeypatch.setattr("tsrgsvd_dask.tomo.pipeline.task_memory", lambda engine: 20 << 20)
+    monkeypatch.setattr("tsrgsvd_dask.tomo.volume.pipeline.task_memory", lambda engine: 20 << 20)
     assert reconstruct(sinogram(HALF_TURN, 128, 50), angles=HALF_TURN, lam=5).converged
 
 
@@ -256,7 +256,7 @@ def test_frames_are_read_once_whatever_the_number_of_slabs(tmp_path, monkeypatch
         return read(source, *index)
 
     monkeypatch.setattr(Hdf5Source, "read", counting)
-    monkeypatch.setattr("tsrgsvd_dask.tomo.frames.BATCH_BYTES", 7 * 13 * 32 * 2)
+    monkeypatch.setattr("tsrgsvd_dask.tomo.scan.frames.BATCH_BYTES", 7 * 13 * 32 * 2)
     result = reconstruct(scan, tmp_path / "vol.zarr", slices=slice(3, None))
     assert sorted(frames) == list(range(40))
     assert max(map(error, result.volume.compute(), counts.expected[3:])) < 0.1

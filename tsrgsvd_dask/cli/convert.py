@@ -43,8 +43,8 @@ def convert(
     FILE is Zarr, .npy, .npz, HDF5, MATLAB, Matrix Market or a text table. NAME picks an array from a file
     that holds several, or columns from a table.
     """
-    from ..io.convert import convert as convert_array
-    from ..io.limits import describe_shape
+    from ..formats.access.limits import describe_shape
+    from ..stores.convert import convert as convert_array
 
     with cluster.connect() as client:
         codec = None if compression == "none" else compression

@@ -25,12 +25,12 @@ def demo(output: str | None, seed: int, cluster: Cluster, as_json: bool, **keywo
         raise click.UsageError("With a scheduler, give -o DIR: a folder that its workers share.")
     import numpy as np
 
-    from ..io.locations import locate
-    from ..io.open import read_array
-    from ..io.staging import check_writable
+    from ..formats.access.locations import locate
+    from ..formats.open import read_array
     from ..problems.stored import generate
     from ..regularizers import derivative
     from ..solver.api import solve
+    from ..stores.staging import check_writable
 
     storage = keywords["storage_options"]
     with ExitStack() as stack:

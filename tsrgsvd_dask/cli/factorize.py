@@ -41,9 +41,9 @@ def factorize(
     Without --tol or --rank, the sketch grows until it leaves out only rounding errors, or until memory
     or --max-rank stops it.
     """
-    from ..io.locations import locate
-    from ..io.staging import check_writable
+    from ..formats.access.locations import locate
     from ..solver import api
+    from ..stores.staging import check_writable
 
     started, place = time.perf_counter(), locate(output, storage_options)
     check_writable(place, overwrite=overwrite, inputs=[matrix, *setup.files])

@@ -69,10 +69,10 @@ class Setup:
 
     def open(self, location: str, storage_options: Any) -> tuple[Any, Any]:
         """A and L, in forms that the library takes without reading their files again."""
-        from ..io.locations import display_name
-        from ..io.open import Opened
-        from ..io.staging import stored_kind
+        from ..formats.access.locations import display_name
+        from ..formats.open import Opened
         from ..operators.operator import as_matrix
+        from ..stores.staging import stored_kind
 
         if (kind := stored_kind(location, storage_options=storage_options)) in _RESULTS:
             raise InputError(f"{display_name(location)} is a {kind}, but this needs the matrix A itself")
@@ -82,7 +82,7 @@ class Setup:
 
     def _penalty(self, n: int, grid: tuple[int, ...], storage_options: Any) -> Any:
         from .. import regularizers
-        from ..io.open import Opened
+        from ..formats.open import Opened
 
         if math.prod(grid) != n:
             raise InputError(f"--grid {shape_text(grid)} has {math.prod(grid)} points, but A has {n} columns")

@@ -85,7 +85,7 @@ def reconstruct(
     missing slices.
     """
     from .. import tomo
-    from ..io.locations import display_name
+    from ..formats.access.locations import display_name
 
     if rtol is not None:
         options["rtol"] = rtol

@@ -24,7 +24,7 @@ def report(store: str, output: str | None, storage_options: Any, overwrite: bool
     It shows the result, each warning with what to do, the diagnostic plots, the time and bytes of each
     pass, and the settings. Only the store is read.
     """
-    from ..io.locations import locate
+    from ..formats.access.locations import locate
     from ..report import write_report
 
     place = locate(store, storage_options)

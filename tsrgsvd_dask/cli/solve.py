@@ -13,7 +13,7 @@ from .output import finish
 from .problem import Setup, setup_options
 
 if TYPE_CHECKING:
-    from ..solver.results import Solution
+    from ..results.solution import Solution
 
 _FIELDS = ("lam", "rank", "passes", "residual_norm", "seminorm", "error_estimate", "converged")
 # A Zarr folder under one of these names would mislead whoever opens it.
@@ -55,10 +55,10 @@ def solve(
     A and B are files or URLs: Zarr, .npy, .npz, HDF5, MATLAB, Matrix Market or text. FILE:NAME picks a
     variable. A may also be a store written by `tsrgsvd factorize`.
     """
-    from ..io import export
-    from ..io.locations import display_name
-    from ..io.staging import check_writable, stored_kind
+    from ..formats.access.locations import display_name
     from ..solver import api
+    from ..stores import export
+    from ..stores.staging import check_writable, stored_kind
 
     started, storage = time.perf_counter(), keywords["storage_options"]
     place = {"overwrite": keywords["overwrite"], "storage_options": storage}

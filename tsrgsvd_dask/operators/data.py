@@ -21,7 +21,7 @@ from ..dense.arrays import (
     require_moderate,
 )
 from ..errors import InputError, Notice
-from ..io.source import Source
+from ..formats.access.source import Source
 from ..stream.engine import Engine
 from ..stream.tall import Tall
 from .matrix import DaskBlocks, is_dask, is_stored, open_stored
@@ -123,7 +123,7 @@ def origin(value: Any) -> str | None:
         return value.name
     if not isinstance(value, str | os.PathLike):
         return None
-    from ..io.locations import display_name
+    from ..formats.access.locations import display_name
 
     return display_name(value)
 

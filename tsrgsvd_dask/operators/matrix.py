@@ -15,7 +15,7 @@ from ..blocks.memory import Edges, Storage
 from ..blocks.panel import Panel
 from ..dense.arrays import Array, as_array, double, floating
 from ..errors import InputError
-from ..io.source import Source
+from ..formats.access.source import Source
 from ..stream.engine import Engine, Ref
 
 
@@ -198,12 +198,12 @@ def is_stored(value: Any) -> bool:
 def open_stored(value: Any, storage_options: Any, **hints: Any) -> Any:
     """A ``Source`` or an array for whatever is in a file; anything else is returned as it is."""
     if isinstance(value, np.memmap):
-        from ..io.npy_source import NpySource, memmap_offset
+        from ..formats.access.npy_source import NpySource, memmap_offset
 
         return value if memmap_offset(value) is None else NpySource(value)
     if not is_stored(value):
         return value
-    from ..io.open import open_array
+    from ..formats.open import open_array
 
     if type(value).__module__.startswith("h5py"):
         value = f"{value.file.filename}:{value.name}"

@@ -11,7 +11,7 @@ from ..blocks.memory import Edges, Layout
 from ..blocks.random import Stream
 from ..dense.arrays import Array, as_array
 from ..errors import InputError
-from ..io.source import Source
+from ..formats.access.source import Source
 from ..stream.engine import Engine, Ref
 from ..stream.passes import Passes, Sweep
 from ..stream.tall import Tall

@@ -14,7 +14,7 @@ from .images import slices, solution
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..solver.results import Solution
+    from ..results.solution import Solution
 
 __all__ = ["convergence", "gcv", "lcurve", "overview", "picard", "slices", "solution", "spectrum"]
 

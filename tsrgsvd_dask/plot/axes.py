@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, require
-from ..solver.results import Solution
+from ..results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

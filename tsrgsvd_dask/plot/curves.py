@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..solver.results import Floats, Solution
+from ..results.solution import Floats, Solution
 from .axes import checked, explain_blank, titled
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.source import Source
-from ..solver.results import Solution
+from ..formats.access.source import Source
+from ..results.solution import Solution
 from .axes import checked, titled
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ from dask.utils import format_bytes
 from numpy.typing import DTypeLike
 
 from ..errors import InputError
-from ..io.locations import Location, locate
-from ..io.sparse_zarr import write_sparse
-from ..io.staging import StagedGroup, staged_group
-from ..io.targets import ArrayTarget
+from ..formats.access.locations import Location, locate
+from ..stores.sparse_zarr import write_sparse
+from ..stores.staging import StagedGroup, staged_group
+from ..stores.targets import ArrayTarget
 from ..stream.dask_engine import open_engine
 from ..stream.engine import Engine
 from ..stream.preflight import check_cluster

@@ -1,10 +1,10 @@
 """One self-contained HTML page about a stored solution or volume."""
 
 from ..errors import InputError, require
-from ..io.export import replacing
-from ..io.locations import Location
-from ..io.staging import open_group
-from ..solver.solution_store import intact
+from ..formats.access.locations import Location
+from ..stores.export import replacing
+from ..stores.solution import intact
+from ..stores.staging import open_group
 from .pages import solution_page, volume_page
 
 _PAGES = {"solution": solution_page, "volume": volume_page}

@@ -10,10 +10,10 @@ from .. import plot
 from .._version import __version__
 from ..blocks.memory import size
 from ..errors import Notice
-from ..io.staging import StoredGroup, open_group
-from ..solver.display import spread
-from ..solver.results import Solution, Step
-from ..solver.solution_store import load_solution
+from ..results.display import spread
+from ..results.solution import Solution, Step
+from ..stores.solution import load_solution
+from ..stores.staging import StoredGroup, open_group
 from .html import Markup, facts, numbers, page, picture, tag
 
 _WIDE = (11.0, 4.2)

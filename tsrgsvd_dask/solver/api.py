@@ -7,19 +7,19 @@ from typing import Any
 from ..dense.rules import Rule
 from ..errors import InputError, Notice, announce
 from ..operators.data import Data
+from ..results.solution import Solution
 from ..stream.resources import assumed_resources, machine_memory
 from .batches import Feed, solution_dtype
-from .context import Context
+from .compress.projection import Projection, project
+from .compress.published import published_projection
+from .compress.sketcher import Sketcher
 from .delivery import deliver, destination
 from .driver import Driver
 from .factorization import Factorization, wrap
+from .inputs import Problem, closed_on_error, start_engine
+from .job import Context
 from .options import Options, as_seed, positive_integer
-from .planning import Plan, batch_width, make_plan
-from .problem import Problem, closed_on_error, start_engine
-from .projection import Projection, project
-from .published import published_projection
-from .results import Solution
-from .sketcher import Sketcher
+from .plan.forecast import Plan, batch_width, make_plan
 
 
 def solve(
@@ -212,8 +212,9 @@ def load(path: Any, *, client: Any = None, storage_options: Any = None) -> Any:
     A factorization is read into memory if it is small and no ``client`` is given. Otherwise each solve
     streams it through ``client``, the current client, or threads. A solution's ``x`` is a lazy Dask array.
     """
-    from ..io.staging import open_group
-    from . import factor_store, solution_store
+    from ..stores import solution as solution_store
+    from ..stores.staging import open_group
+    from . import factor_store
 
     group = open_group(path, storage_options=storage_options)
     if group.kind == solution_store.KIND:

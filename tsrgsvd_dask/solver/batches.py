@@ -14,8 +14,8 @@ from ..operators.data import Data
 from ..stream.engine import Engine
 from ..stream.resources import machine_memory
 from ..stream.tall import Tall
-from .context import Answer, Batch
-from .projection import Projection
+from .compress.projection import Projection
+from .job import Answer, Batch
 
 
 class Solver(Protocol):

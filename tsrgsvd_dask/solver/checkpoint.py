@@ -8,11 +8,11 @@ import numpy as np
 from ..blocks.random import Stream, uniform
 from ..dense.arrays import double
 from ..errors import InputError
-from ..io.staging import check_writable, open_group, staged_group, stored_kind
-from .context import Context
+from ..stores.solution import intact
+from ..stores.staging import check_writable, open_group, staged_group, stored_kind
+from .compress.range_finder import Sketch
 from .factor_store import read_sketch, write_sketch
-from .range_finder import Sketch
-from .solution_store import intact
+from .job import Context
 
 KIND = "checkpoint"
 #: The settings that shape a sketch. L does not: one checkpoint serves for any regularizer.
@@ -73,7 +73,7 @@ class Checkpoint:
 
     def save(self, job: Context, sketch: Sketch, settings: dict[str, Any]) -> Sketch:
         """Write the sketch, and go on from the written copy: a lost worker then costs no read of A."""
-        from .problem import check_reach
+        from .inputs import check_reach
 
         place = {"storage_options": self._options, "inputs": self._inputs}
         with staged_group(self._path, kind=KIND, overwrite=True, **place) as group:

@@ -10,9 +10,9 @@ from ..dense.gsvd import shared_null_notice
 from ..dense.rules import Choice, Rule
 from ..errors import Notice
 from ..operators.data import Data
-from .context import Answer
-from .projection import Projection
-from .results import Diagnostics, Solution, Step
+from ..results.solution import Diagnostics, Solution, Step
+from .compress.projection import Projection
+from .job import Answer
 
 _ADVICE = {
     "passes": "The limit on passes over A was reached; raise max_passes, rtol or the workers' memory.",

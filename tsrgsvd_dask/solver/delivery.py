@@ -7,9 +7,9 @@ from typing import Any
 
 from ..dense.rules import Rule
 from ..errors import Notice
+from ..results.solution import Solution, Step
 from .batches import Feed, InMemoryX, Solver, solve_batches
 from .conclusion import conclude
-from .results import Solution, Step
 
 
 @dataclass
@@ -31,7 +31,7 @@ def destination(out: Any, overwrite: bool, storage_options: Any, inputs: list[An
     if out is None:
         yield Destination()
         return
-    from .solution_store import solution_writer, with_stored_x
+    from ..stores.solution import solution_writer, with_stored_x
 
     with solution_writer(out, overwrite, storage_options, inputs) as writer:
         place = Destination(writer)

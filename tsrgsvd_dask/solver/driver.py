@@ -8,18 +8,18 @@ from ..blocks.random import Stream
 from ..dense.arrays import Array, ratio
 from ..dense.rules import TOO_SLOW, Choice, Rule
 from ..stream.tall import Tall
-from .conjugate_gradients import System
-from .context import Answer, Batch, Context
-from .costs import NEGLIGIBLE, Costs, expected_steps
-from .gauges import Calibration
+from .compress.projection import Projection, project
+from .compress.published import published_projection
+from .compress.range_finder import Sketch
+from .compress.sketcher import MOST_CARRIED, Sketcher
+from .iterate.conjugate_gradients import System
+from .iterate.error_estimates import Calibration
+from .iterate.preconditioners import DampedSketchInverse, OperatorsOwn, Preconditioner, SketchInverse
+from .iterate.refinement import Refinement
+from .iterate.search import SAMPLE, search
+from .job import Answer, Batch, Context
 from .options import Options
-from .preconditioners import DampedSketchInverse, OperatorsOwn, Preconditioner, SketchInverse
-from .projection import Projection, project
-from .published import published_projection
-from .range_finder import Sketch
-from .refinement import Refinement
-from .search import SAMPLE, search
-from .sketcher import MOST_CARRIED, Sketcher
+from .plan.costs import NEGLIGIBLE, Costs, expected_steps
 
 #: While a sketch misses no more than this many times its rank, M̃⁻¹ itself is the better preconditioner.
 _NEARLY_RESOLVED = 100.0

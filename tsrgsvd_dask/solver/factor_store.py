@@ -1,4 +1,4 @@
-"""Sketches and factorizations as Zarr groups. The format is described in docs/api.md."""
+"""Sketches and factorizations as Zarr groups. The format is described in docs/reference/python.md."""
 
 from typing import Any
 
@@ -9,17 +9,17 @@ from ..blocks.memory import Edges
 from ..dense.arrays import Array
 from ..dense.gsvd import GSVD
 from ..errors import InputError
-from ..io.staging import StagedGroup, StoredGroup
 from ..operators.penalty import TallPenalty
 from ..regularizers import derivative, identity
 from ..regularizers.base import Penalty
 from ..regularizers.matrix import as_penalty
+from ..stores.staging import StagedGroup, StoredGroup
+from ..stores.tall import checked, open_tall, read_small, write_tall
 from ..stream.engine import Engine
-from .accuracy import Accuracy, Reach
-from .projection import Projection
-from .range_finder import Sketch
-from .subspace import Subspace
-from .tall_store import checked, open_tall, read_small, write_tall
+from .compress.accuracy import Accuracy, Reach
+from .compress.projection import Projection
+from .compress.range_finder import Sketch
+from .compress.subspace import Subspace
 
 KIND = "factorization"
 _SKETCH_FIELDS = ("residual_bound", "drawn", "saturated", "oblique")

@@ -13,17 +13,17 @@ from ..dense.arrays import Array, adjoint, double
 from ..dense.rules import Rule
 from ..errors import Notice, announce
 from ..operators.data import Data
+from ..results.display import Rows, html_table
+from ..results.solution import Solution, Step
 from ..stream.engine import Engine, InlineEngine
 from ..stream.progress import wanted
 from ..stream.tall import Tall
 from .batches import Feed, solution_dtype
-from .context import Answer, Batch
+from .compress.projection import Projection
 from .delivery import deliver, destination
-from .display import Rows, html_table
+from .inputs import check_reach
+from .job import Answer, Batch
 from .options import Options
-from .problem import check_reach
-from .projection import Projection
-from .results import Solution, Step
 
 #: The size of a block of b or x when many columns are solved for.
 _BATCH_BYTES = 32 << 20
@@ -179,9 +179,9 @@ class Factorization:
         self, path: Any, *, overwrite: bool = False, storage_options: Any = None, progress: bool | None = None
     ) -> None:
         """Write a Zarr group that ``load`` reads back. The workers write the tall factors."""
-        from ..io.staging import staged_group
+        from ..stores.solution import run_record
+        from ..stores.staging import staged_group
         from .factor_store import KIND, write_projection
-        from .solution_store import run_record
 
         place = {"overwrite": overwrite, "storage_options": storage_options, "inputs": self._inputs}
         with staged_group(path, kind=KIND, **place) as group, self._working(progress, [], [group]):

@@ -4,10 +4,10 @@ The ray at angle θ through detector column j is ``x cos θ + y sin θ = j − c
 and y up. Row 0 is the top of an image, the axis is at its middle, and images flatten in C order.
 """
 
-from .parallel import parallel_projector
+from .geometry.parallel import parallel_projector
+from .geometry.rays import fan_beam, parallel_beam
 from .phantoms import ppower, shepp_logan
-from .pipeline import Reconstruction, reconstruct
-from .rays import fan_beam, parallel_beam
+from .volume.pipeline import Reconstruction, reconstruct
 
 __all__ = [
     "Reconstruction",

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import cosdg, sindg
 
 from ..errors import InputError
-from .geometry import Floats, finite_number, positive_integer, positive_number
+from .geometry.beams import Floats, finite_number, positive_integer, positive_number
 
 #: Toft's high-contrast head: centre x and y, half-axes, tilt in degrees, and the value added inside.
 HEAD_ELLIPSES = (

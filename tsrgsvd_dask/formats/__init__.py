@@ -1,0 +1,1 @@
+"""What users bring: a module for each format, behind one `open`."""

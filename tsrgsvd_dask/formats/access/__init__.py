@@ -1,0 +1,1 @@
+"""What every format shares: locations, limits, and arrays that stay in their files."""

@@ -1,0 +1,87 @@
+"""The attribute that marks a store as this package's own: format version, kind and completion."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._version import __version__
+from ...errors import InputError
+from .locations import Location
+
+ATTRIBUTE = "tsrgsvd"
+FORMAT_VERSION = 1
+#: The files that make a folder a Zarr node.
+METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
+
+
+def make_mark(kind: str, run: str, attrs: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The attributes of a finished node. ``run`` tells a rewritten store from the one it replaced."""
+    mark = {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "complete": True,
+        "run": run,
+        "writer": __version__,
+    }
+    return {ATTRIBUTE: {**_to_json(attrs or {}), **mark}}
+
+
+def read_mark(metadata: Mapping[str, Any], name: str) -> dict[str, Any] | None:
+    """The mark in a metadata document, None for a foreign node; an error if unfinished or too new."""
+    attributes = metadata.get("attributes")
+    mark = attributes.get(ATTRIBUTE) if isinstance(attributes, dict) else None
+    if mark is None:
+        return None
+    version = mark.get("format_version") if isinstance(mark, dict) else None
+    if not isinstance(version, int):
+        raise InputError(f"{name} is damaged: its {ATTRIBUTE!r} attribute has no format version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {version}; this tsrgsvd-dask reads {FORMAT_VERSION}: upgrade it"
+        )
+    if mark.get("complete") is not True:
+        raise InputError(f"{name} is incomplete: the run that was writing it has not finished")
+    return _from_json(mark)
+
+
+def parse_metadata(document: bytes, name: str) -> dict[str, Any]:
+    try:
+        metadata = json.loads(document)
+    except (ValueError, RecursionError):
+        metadata = None
+    if not isinstance(metadata, dict):
+        raise InputError(f"{name} is damaged: its Zarr metadata is not a JSON object")
+    return metadata
+
+
+def group_metadata(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
+
+
+def dump_metadata(metadata: Mapping[str, Any]) -> bytes:
+    return json.dumps(_to_json(metadata), indent=2, allow_nan=False).encode()
+
+
+def _to_json(value: Any) -> Any:
+    """Plain JSON values. JSON has no NaN or infinity, and strict readers refuse Python's spelling."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _to_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_to_json(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": repr(value)}
+    return str(value) if isinstance(value, Location | os.PathLike) else value
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        if len(value) == 1 and value.get("$float") in ("nan", "inf", "-inf"):
+            return float(value["$float"])
+        return {key: _from_json(item) for key, item in value.items()}
+    return [_from_json(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,282 @@
+"""Open an array in any supported file. The format is told from the content, not from the extension."""
+
+import gzip
+import math
+import os
+import re
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+import zarr
+from scipy import sparse
+
+from ..errors import InputError, MissingExtraError, announce
+from . import matlab5, matlab73
+from .access import limits
+from .access.assembly import Assembler, ScratchError
+from .access.catalog import choose
+from .access.locations import Location, is_url, locate
+from .access.npy_source import NpySource
+from .access.raw import nbytes_of
+from .access.source import Source
+from .hdf5 import list_datasets, open_hdf5
+from .npz import read_npy, read_npz
+from .text.dialect import Expect
+from .text.lines import detect_encoding
+from .text.matrix_market import has_banner, read_matrix_market
+from .text.table import read_table
+from .zarr_group import node_metadata, read_zarr
+from .zarr_source import ZarrSource
+
+Options = Mapping[str, Any] | None
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SUFFIXES = {".npy": "NumPy", ".npz": "NumPy", ".mtx": "Matrix Market"}
+_SUFFIXES |= dict.fromkeys([".h5", ".hdf5", ".nxs"], "HDF5")
+_DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, struct.error)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Opened(os.PathLike[str]):
+    """A location whose array is open already. It serves as that path, without a second parse of the file."""
+
+    location: str
+    array: Any
+
+    @classmethod
+    def at(cls, location: Any, **options: Any) -> "Opened":
+        return cls(os.fspath(location), open_array(location, **options))
+
+    def __fspath__(self) -> str:
+        return self.location
+
+
+def open_array(
+    location: Any,
+    *,
+    storage_options: Options = None,
+    expect: Expect = None,
+    length: int | None = None,
+    assembler: Assembler | None = None,
+) -> Any:
+    """Open the array at a path or URL, optionally followed by ``:NAME``, or a ``zarr.Array``.
+
+    Parameters
+    ----------
+    expect : "matrix", "vector" or None
+    length : int or None
+        What the array is for, and how many rows it should have. They only settle text that reads two
+        ways, and are not checked.
+    assembler : Assembler or None
+        Where to decode a format that cannot be read in blocks. By default, into memory.
+
+    Returns
+    -------
+    numpy.ndarray, scipy.sparse.csr_array or Source
+        Text, MATLAB and Matrix Market files have no vectors, so they give at least two axes.
+    """
+    if isinstance(location, Opened):
+        return location.array
+    if isinstance(location, zarr.Array):
+        return ZarrSource(location)
+    if isinstance(location, zarr.Group):
+        names = ", ".join(repr(name) for name in sorted(location.array_keys())[:20])
+        raise InputError(f"a Zarr group was given where an array is needed; index it with one of: {names}")
+    place, selection, metadata = _resolve(location, storage_options)
+    if metadata is not None:
+        return read_zarr(place, metadata, _path_within(selection))
+    with _reading(place) as file:
+        return _read_file(file, place, selection, assembler or Assembler(), expect, length)
+
+
+def read_array(
+    location: Any, *, storage_options: Options = None, expect: Expect = None, length: int | None = None
+) -> np.ndarray:
+    """Like `open_array`, but dense and in memory."""
+    array = open_array(location, storage_options=storage_options, expect=expect, length=length)
+    return _in_memory(array, _name_of(array, location, storage_options))
+
+
+def read_vector(location: Any, *, storage_options: Options = None, length: int | None = None) -> np.ndarray:
+    """The row or column at ``location``, with one axis."""
+    array = open_array(location, storage_options=storage_options, expect="vector", length=length)
+    name = _name_of(array, location, storage_options)
+    if math.prod(array.shape) != max(array.shape, default=1):
+        raise InputError(
+            f"{name} is {limits.describe_shape(array.shape)}, but one row or one column is needed; in a text "
+            "table, pick a column by appending its name or number to the file name, as in :2"
+        )
+    return _in_memory(array, name).reshape(-1)
+
+
+def _name_of(array: Any, location: Any, storage_options: Options) -> str:
+    return array.name if isinstance(array, Source) else locate(location, storage_options).name
+
+
+def _in_memory(array: Any, name: str) -> np.ndarray:
+    limits.check_loadable(name, nbytes_of(array.shape, array.dtype), "this input has to fit in memory")
+    if isinstance(array, Source):
+        announce(array.notices())
+        array = array.read()
+    # A block may be a read-only map of the file, which must not change with the file later.
+    return array.toarray() if sparse.issparse(array) else np.require(array, requirements="W")
+
+
+def _resolve(location: Any, options: Options) -> tuple[Location, str | None, dict[str, Any] | None]:
+    """The file or Zarr node, the name that follows it, and the node's metadata.
+
+    A colon may belong to the path, so the longest prefix that exists is the file.
+    """
+    whole = locate(location, options)
+    text = whole.path if isinstance(location, Location) else os.fsdecode(location)
+    start = text.find("/", text.index("://") + 3) if is_url(text) else 1
+    for end in [len(text), *(i for i in range(len(text) - 1, start - 1, -1) if text[i] == ":" and start > 0)]:
+        place, selection = locate(text[:end], whole.options), text[end + 1 :] or None
+        if place.local and os.path.isfile(place.path):
+            return place, selection, None
+        if (metadata := node_metadata(place) if _may_be_folder(place) else None) is not None:
+            return place, selection, metadata
+        if not place.local and _is_remote_file(place):
+            return place, selection, None
+        if place.local and os.path.isdir(place.path):
+            raise InputError(
+                f"{place} is a folder but not a Zarr store: it has no zarr.json, .zarray or .zgroup"
+            )
+        if place.local and os.path.exists(place.path):
+            raise InputError(f"{place} is not a regular file; save what it gives to a file first")
+    raise _missing(whole)
+
+
+def _may_be_folder(place: Location) -> bool:
+    return not place.local or os.path.isdir(place.path)
+
+
+def _is_remote_file(place: Location) -> bool:
+    with place.failing("read"):
+        filesystem, path = place.filesystem()
+        try:
+            return filesystem.info(path)["type"] == "file"
+        except FileNotFoundError:
+            return False
+
+
+def _missing(place: Location) -> InputError:
+    if place.local:
+        parent = os.path.dirname(place.path)
+        while not os.path.lexists(parent) and parent != os.path.dirname(parent):
+            parent = os.path.dirname(parent)
+        inner = os.path.relpath(place.path, parent)
+        if os.path.isfile(parent):
+            return InputError(f"{place} does not exist; name an array inside a file as {parent}:{inner}")
+        if not os.access(parent, os.X_OK):
+            return InputError(f"cannot read {place}: permission denied for the folder {parent}")
+        if (metadata := node_metadata(locate(parent))) is not None and "shape" not in metadata:
+            read_zarr(locate(parent), metadata, inner)  # Raises, listing what the group does hold.
+    return InputError(f"{place} does not exist")
+
+
+def _path_within(selection: str | None) -> str | None:
+    return "/".join(filter(None, (selection or "").split("/"))) or None
+
+
+def _matlab_name(selection: str | None) -> str | None:
+    return (selection and (_path_within(selection) or "").replace("/", ".")) or None
+
+
+@contextmanager
+def _reading(place: Location) -> Iterator[IO[bytes]]:
+    try:
+        filesystem, path = (None, place.path) if place.local else place.filesystem()
+        with open(path, "rb") if filesystem is None else filesystem.open(path, "rb") as file:
+            yield file
+    except (InputError, MissingExtraError, ScratchError, MemoryError):
+        raise
+    except _DAMAGE as error:
+        cause = "it ends too early" if isinstance(error, EOFError) else place.describe(error)
+        raise InputError(f"{place} is truncated or damaged: {cause}") from None
+    except Exception as error:
+        raise InputError(f"cannot read {place}: {place.describe(error)}") from None
+
+
+def _read_file(
+    file: Any,
+    place: Location,
+    selection: str | None,
+    assembler: Assembler,
+    expect: Expect,
+    length: int | None,
+) -> Any:
+    name, head = place.name, _head(file)
+    gzipped = head.startswith(b"\x1f\x8b")
+    if gzipped:
+        file = gzip.GzipFile(fileobj=file)
+        head = _head(file)
+    kind = _detect(head, name)
+    if gzipped and kind in ("npz", "hdf5", "matlab73"):
+        raise InputError(f"{name} is a gzipped binary file; unpack it first")
+    if selection is not None and kind in ("npy", "matrix market"):
+        raise InputError(f"{name} holds a single array, so leave out ':{selection}'")
+
+    if kind == "npy" and place.local and not gzipped:
+        return NpySource(place)
+    if kind == "npy":
+        return read_npy(file, name, assembler, None if gzipped else (place, 0))
+    if kind == "npz":
+        return read_npz(file, place, selection and selection.removesuffix(".npy"), assembler)
+    if kind == "matlab5":
+        variables = matlab5.Matlab5File(file, place, assembler, mappable=not gzipped)
+        return choose(name, _matlab_name(selection), variables.list_variables)
+    if kind == "matrix market":
+        return read_matrix_market(file, name, assembler)
+    if kind == "table":
+        return read_table(file, name, assembler, selection=selection, expect=expect, length=length)
+    with open_hdf5(place) as hdf5:
+        if kind == "matlab73" or matlab73.has_matlab_variables(hdf5):
+            listing = partial(matlab73.list_variables, hdf5, place, assembler.bounded)
+            return choose(name, _matlab_name(selection), listing)
+        return choose(name, _path_within(selection), partial(list_datasets, hdf5, place))
+
+
+def _head(file: IO[bytes]) -> bytes:
+    head = file.read(8192 + len(_HDF5_SIGNATURE))
+    file.seek(0)
+    return head
+
+
+def _detect(head: bytes, name: str) -> str:
+    if not head:
+        raise InputError(f"{name} is empty")
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return "npz"
+    if head.startswith(b"MATLAB 7.3 MAT-file") or head[124:128] in (b"\0\2IM", b"\2\0MI"):
+        return "matlab73"
+    if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096, 8192)):
+        return "hdf5"
+    if head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return "matlab5"
+    if re.match(rb"MATLAB \d\.\d MAT-file", head):
+        raise InputError(f"{name} is truncated or damaged: its MATLAB header is incomplete")
+    if head.startswith(b"version https://git-lfs"):
+        raise InputError(f"{name} is a Git LFS pointer, not the data; fetch it with `git lfs pull`")
+    encoding = detect_encoding(head)
+    if encoding is not None and has_banner(head.decode(encoding, "replace")):
+        return "matrix market"
+    suffix = os.path.splitext(name.lower().removesuffix(".gz"))[1]
+    if suffix in _SUFFIXES:
+        raise InputError(f"{name} is truncated, damaged or misnamed: it has no {_SUFFIXES[suffix]} header")
+    if encoding is None and suffix == ".mat":
+        raise InputError(f"{name} is damaged or is a MATLAB v4 file; save it again with -v7 or -v7.3")
+    if encoding is None:
+        raise InputError(
+            f"{name} is not in a known format: Zarr, .npy, .npz, HDF5, MATLAB, Matrix Market or a text table"
+        )
+    return "table"

@@ -1,0 +1,179 @@
+"""Matrix Market files, read a batch of lines at a time.
+
+``scipy.io.mmread`` holds the whole matrix, and stops reading a number at the first character that it
+does not know: it takes 1,5 and 1.5D3 for 1 and 1.5.
+"""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import IO, Any
+
+import numpy as np
+
+from ...errors import InputError
+from ..access.assembly import Assembler
+from ..access.compressed import Triplets
+from ..access.raw import View
+from ..access.source import Source
+from . import cells
+from .lines import read_batches
+
+_FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
+_MIRRORS: dict[str, Any] = {
+    "general": None,
+    "symmetric": np.positive,
+    "skew-symmetric": np.negative,
+    "hermitian": np.conjugate,
+}
+_EXPONENTS = str.maketrans("dD", "ee")
+
+
+def has_banner(text: str) -> bool:
+    return text.lstrip("\ufeff% \t\r\n").lower().startswith("matrixmarket")
+
+
+def read_matrix_market(stream: IO[bytes], name: str, assembler: Assembler) -> Any:
+    """A sparse matrix from the coordinate format, a dense one from the array format."""
+    reader = _Reader(read_batches(stream, name), name)
+    shape, dtype = reader.shape, reader.dtype
+    if not reader.coordinate and reader.mirror is None:
+        return assembler.dense(name, (values for _, values in reader.entries()), shape, dtype, "F")
+    nnz = reader.count * (1 if reader.mirror is None else 2)
+    matrix = assembler.sparse(name, reader.triplets(), shape, dtype, nnz)
+    if reader.coordinate:
+        return matrix
+    return _Densified(name, shape, dtype, [matrix]) if isinstance(matrix, Source) else matrix.toarray()
+
+
+class _Densified(View):
+    def read(self, *index: slice) -> np.ndarray:
+        return self.parts[0].read(*index).toarray()
+
+
+class _Reader:
+    def __init__(self, batches: Iterator[tuple[int, list[str]]], name: str) -> None:
+        self.name, self._batches = name, batches
+        self._read_banner(*self._next_line(comments=True))
+        number, line = self._next_line(comments=False)
+        sizes = line.split()
+        if len(sizes) != 2 + self.coordinate or not all(
+            size.isdecimal() and len(size) < 40 for size in sizes
+        ):
+            wanted = "rows, columns and entries" if self.coordinate else "rows and columns"
+            raise InputError(
+                f"{name}, line {number}: {cells.quote(line)} should give the numbers of {wanted}"
+            )
+        m, n = self.shape = int(sizes[0]), int(sizes[1])
+        if self.mirror is not None and m != n:
+            raise InputError(f"{name}, line {number}: a {m} × {n} matrix cannot be {self.symmetry}")
+        self._skew = self.symmetry == "skew-symmetric"
+        stored = m * n if self.mirror is None else n * (n + 1) // 2 - n * self._skew
+        self.count = int(sizes[2]) if self.coordinate else stored
+
+    def _next_line(self, *, comments: bool) -> tuple[int, str]:
+        for start, lines in self._batches:
+            for i, line in enumerate(lines):
+                if line.strip() and (comments or not line.lstrip().startswith("%")):
+                    self._batches = chain([(start + i + 1, lines[i + 1 :])], self._batches)
+                    return start + i, line.strip()
+        raise InputError(f"{self.name} is truncated: it ends in its Matrix Market header")
+
+    def _read_banner(self, number: int, line: str) -> None:
+        words = line.lower().lstrip("% ").split()
+        if not (
+            len(words) == 5
+            and words[:2] == ["matrixmarket", "matrix"]
+            and words[2] in ("coordinate", "array")
+            and words[3] in _FIELDS
+            and words[4] in _MIRRORS
+            and words[2:4] != ["array", "pattern"]
+        ):
+            raise InputError(
+                f"{self.name}, line {number}: the banner is truncated or unknown; it should read like "
+                "'%%MatrixMarket matrix coordinate real general'"
+            )
+        self.coordinate, self._parts, self.symmetry = words[2] == "coordinate", _FIELDS[words[3]], words[4]
+        self.mirror, self.dtype = _MIRRORS[self.symmetry], np.complex128 if self._parts == 2 else np.float64
+        self._width = 2 * self.coordinate + self._parts
+
+    def entries(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of indices, counted from 0 and absent in the array format, and of values."""
+        found = 0
+        for start, lines in self._batches:
+            table = self._parse_plain(lines)
+            if table is None or found + len(table) > self.count or not self._in_range(table):
+                table = self._parse_carefully(start, lines, self.count - found)
+            found += len(table)
+            values = np.ascontiguousarray(table[:, 2 * self.coordinate :])
+            values = values.view(self.dtype)[:, 0] if self._parts else np.ones(len(table))
+            yield table[:, : 2 * self.coordinate].astype(np.int64) - 1, values
+        if found < self.count:
+            raise InputError(
+                f"{self.name} is truncated: it declares {self.count:,} entries and holds {found:,}"
+            )
+
+    def triplets(self) -> Iterator[Triplets]:
+        done, sides = 0, set()
+        for indices, values in self.entries():
+            rows, columns = indices.T if self.coordinate else self._in_triangle(done, len(values))
+            done += len(values)
+            yield rows, columns, values
+            if self.mirror is not None:
+                off = rows != columns
+                sides.update(np.unique(rows[off] > columns[off]).tolist())
+                if len(sides) > 1:
+                    raise InputError(
+                        f"{self.name} is marked {self.symmetry} but has entries on both sides of the "
+                        "diagonal; if it lists the whole matrix, mark it general in its first line"
+                    )
+                yield columns[off], rows[off], self.mirror(values[off])
+
+    def _in_triangle(self, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where some values belong, when the lower triangle is listed by columns."""
+        lengths = np.arange(self.shape[1] - self._skew, 0, -1)
+        starts, positions = np.cumsum(lengths) - lengths, np.arange(first, first + count)
+        columns = np.searchsorted(starts, positions, "right") - 1
+        return positions - starts[columns] + columns + self._skew, columns
+
+    def _in_range(self, table: np.ndarray) -> bool:
+        indices = table[:, :2]
+        return not self.coordinate or bool(
+            np.all((indices >= 1) & (indices <= self.shape) & (indices == np.floor(indices)))
+        )
+
+    def _parse_plain(self, lines: list[str]) -> np.ndarray | None:
+        text = "\n".join(lines)
+        if not text.strip():
+            return None
+        if "d" in text or "D" in text:
+            lines = text.translate(_EXPONENTS).split("\n")
+        try:
+            table = np.loadtxt(lines, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return table if table.shape[1] == self._width else None
+
+    def _parse_carefully(self, start: int, lines: list[str], most: int) -> np.ndarray:
+        rows: list[list[Any]] = []
+        for number, line in enumerate(lines, start):
+            if not (words := line.partition("%")[0].split()):
+                continue
+            where, row = f"{self.name}, line {number}", list(map(cells.to_number, words))
+            if len(rows) == most:
+                raise InputError(f"{where}: more entries than the {self.count:,} that the header declares")
+            if len(row) != self._width:
+                raise InputError(
+                    f"{where}: {len(row)} numbers where an entry has {self._width}; the file is "
+                    "truncated or damaged"
+                )
+            for word, value in zip(words, row, strict=True):
+                if not isinstance(value, float) or cells.THOUSANDS_OR_DECIMAL.fullmatch(word):
+                    raise InputError(f"{where}: {cells.quote(word)} is not a number with a decimal point")
+            bounds = zip(row, self.shape, strict=False) if self.coordinate else ()
+            if not all(1 <= index <= size and index % 1 == 0 for index, size in bounds):  # type: ignore[operator]
+                raise InputError(
+                    f"{where}: ({words[0]}, {words[1]}) is outside the {self.shape[0]} × {self.shape[1]} "
+                    "matrix, whose indices count from 1"
+                )
+            rows.append(row)
+        return np.array(rows, np.float64).reshape(len(rows), self._width)

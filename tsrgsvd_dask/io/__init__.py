@@ -1,1 +1,0 @@
-"""Reading arrays from files and writing stores."""

@@ -1,0 +1,1 @@
+"""Frozen values that a job returns, with no I/O."""

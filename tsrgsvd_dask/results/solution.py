@@ -1,0 +1,121 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import Notice
+from .display import html_table, spread
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Step:
+    """One stage of a solve that read A.
+
+    ``kind`` is ``"sketch"``, ``"lambda"`` or ``"refine"``. ``error_estimate`` is the largest over the
+    columns once the stage is over, and NaN where the stage makes none.
+    """
+
+    kind: str
+    passes: int
+    seconds: float
+    bytes_read: int
+    rank: int
+    error_estimate: float
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """The curves behind a solution. With several right-hand sides they are those of the first.
+
+    Attributes
+    ----------
+    gamma, beta : (k,)
+        Finite generalized singular values, descending, and the data's coefficients ``|uᵢᴴb|``.
+    singular_values : (rank,)
+        Of the sketch of WA, descending. Empty when no sketch was made.
+    residual_bound : float
+        Bound on ``‖WA − PPᴴWA‖_F``; NaN when no sketch was made.
+    lambdas, residual_norms, seminorms, gcv : (g,)
+        The L-curve and the GCV function on an ascending grid of λ.
+    """
+
+    gamma: Floats
+    beta: Floats
+    singular_values: Floats
+    residual_bound: float
+    lambdas: Floats
+    residual_norms: Floats
+    seminorms: Floats
+    gcv: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The minimiser of ``‖W(Ax − b)‖² + λ²‖L(x − x₀)‖²``, and how far to trust it.
+
+    For b of shape (m, r), ``x`` is (n, r) and ``residual_norm``, ``seminorm`` and ``error_estimate``
+    are (r,). So is ``lam``, unless it was one number or shared.
+
+    Attributes
+    ----------
+    x : (n,) or (n, r)
+        A NumPy array; a lazy Dask array when the solve wrote to ``out``.
+    lam : float
+        The λ that was used.
+    rank : int
+        Rank of the sketch of A.
+    passes : int
+        Complete reads of A.
+    residual_norm, seminorm : float
+        ``‖W(Ax − b)‖`` and ``‖L(x − x₀)‖``.
+    error_estimate : float
+        Estimate of ``‖x − x_λ‖ / ‖x_λ‖``, with x_λ the exact minimiser.
+    converged : bool
+        Whether every ``error_estimate`` is within ``rtol``.
+    warnings : tuple of Notice
+    history : tuple of Step
+    diagnostics : Diagnostics
+    settings : dict
+        The options of the call as JSON values, the seed among them. ``"grid"`` is the shape of x as an
+        image or volume, where the regularizer has one.
+    """
+
+    x: Any = field(repr=False)
+    lam: Any
+    rank: int
+    passes: int
+    residual_norm: Any
+    seminorm: Any
+    error_estimate: Any
+    converged: bool
+    warnings: tuple[Notice, ...]
+    history: tuple[Step, ...] = field(repr=False)
+    diagnostics: Diagnostics = field(repr=False)
+    settings: dict[str, Any] = field(repr=False)
+
+    def save(self, path: Any, *, overwrite: bool = False, storage_options: Any = None) -> None:
+        """Write a Zarr group with the array ``x``, which ``load`` reads back."""
+        from ..stores.solution import save_solution
+
+        save_solution(self, path, overwrite, storage_options)
+
+    def _summary(self) -> list[tuple[str, str]]:
+        """A summary for people, as (label, text) pairs."""
+        return [
+            ("x", " × ".join(map(str, self.x.shape))),
+            ("λ", spread(self.lam)),
+            ("rank", str(self.rank)),
+            ("passes over A", str(self.passes)),
+            ("residual norm", spread(self.residual_norm)),
+            ("seminorm", spread(self.seminorm)),
+            ("error estimate", spread(self.error_estimate)),
+            ("converged", "yes" if self.converged else "no"),
+        ]
+
+    def _repr_html_(self) -> str:
+        return html_table("Solution", self._summary(), self.warnings)

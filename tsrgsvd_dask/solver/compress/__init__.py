@@ -1,0 +1,1 @@
+"""From A to the small problem."""

@@ -1,0 +1,1 @@
+"""Solving the full problem by iteration."""

@@ -1,0 +1,93 @@
+"""What every stage of one job shares, and what the stages hand to each other."""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..dense.arrays import Array
+from ..dense.rules import Choice
+from ..dense.spectrum import Spectrum
+from ..operators.operator import Operator
+from ..operators.penalty import TallPenalty
+from ..results.solution import Step
+from ..stream.tall import Tall
+
+
+@dataclass
+class Context:
+    """WA, L and the seed, with a log of the reads of A. ``pass_limit`` bounds their total."""
+
+    A: Operator
+    L: TallPenalty
+    seed: int
+    pass_limit: float
+    history: list[Step] = field(default_factory=list)
+    _logged: int = 0
+    _since: float = field(default_factory=time.perf_counter)
+
+    @property
+    def steps_left(self) -> float:
+        """How many more sweeps, or products with AᴴA, the limit on passes allows. Always finite."""
+        return (min(self.pass_limit, 2.0**50) - self.A.passes) // self.A.reads_per_step
+
+    def begin(self, activity: str) -> None:
+        """Title the progress bar of the next pass."""
+        self.A.engine.begin(f"pass {self.A.passes + 1}: {activity}")
+
+    def record(self, kind: str, rank: int, error: float = np.nan) -> None:
+        """Log the reads since the last entry."""
+        if passes := self.A.passes - self._logged:
+            now, size = time.perf_counter(), passes * self.A.matrix.storage.nbytes
+            self.history.append(Step(kind, passes, now - self._since, size, rank, float(error)))
+            self._logged, self._since = self.A.passes, now
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some columns of Wb, and their priors."""
+
+    b: Tall
+    x0: Tall | None = None
+
+    def take(self, columns: Array | slice) -> "Batch":
+        return Batch(self.b.take(columns), self.x0 and self.x0.take(columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """x for a batch, with one entry per column in each array.
+
+    Attributes
+    ----------
+    error : (r,)
+        Relative to the exact minimiser at the chosen λ.
+    spectrum, lambdas
+        The model behind the choice of λ, and a grid of λ on which it stands for the full problem.
+    resolved : bool
+        Whether λ is the one that the rule gives for the full problem.
+    limit : str
+        What stands in the way of more accuracy: "rank", "passes", "precision" or "method".
+    rough_residual : bool
+        Whether ``residual_norm`` suffers from the part of A that the sketch leaves out.
+    """
+
+    x: Tall
+    choice: Choice
+    residual_norm: Array
+    seminorm: Array
+    error: Array
+    spectrum: Spectrum | None
+    lambdas: Array
+    resolved: bool
+    limit: str
+    rough_residual: bool = False
+
+    def meets(self, rtol: float) -> bool:
+        return self.resolved and bool(np.all(self.error <= rtol))
+
+
+def relative(error: Array, size: Array) -> Array:
+    """An absolute error over the least norm that the exact answer can have, given x's norm ``size``."""
+    least = size - error
+    return np.where(error == 0, 0, np.where(least > 0, error / np.where(least > 0, least, 1), np.inf))

@@ -1,0 +1,1 @@
+"""Facts in, route and memory out. Pure functions."""

@@ -1,0 +1,160 @@
+"""What a job will read and how much memory it will take, worked out before it starts."""
+
+from dataclasses import asdict, dataclass
+from math import ceil, log
+from typing import Any
+
+from ...blocks.memory import BASELINE, Layout, Resources, choose_layout, dense_bytes, kept_bytes, size
+from ...errors import InputError
+from ...operators.matrix import Matrix
+from ...results.display import Rows, html_table, text_table
+from ..compress.published import block_size
+from ..compress.range_finder import PROBES
+from ..compress.sketcher import MOST_CARRIED, first_rank, first_width
+from ..options import Options
+
+#: Below this size, threads finish before worker processes have started.
+_CLUSTER_BYTES = 1 << 30
+
+_VARIANTS = {
+    "memory": "in this process",
+    "rows": "row panels: AΩ and AᴴP in one read",
+    "columns": "column panels: AᴴΩ and AQ in one read",
+    "tiles": "tiles: AΩ and AᴴP in a read each",
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A forecast for a solve whose first sketch is wide enough, as it is when A's spectrum decays fast.
+
+    Otherwise the sketch grows, up to ``max_rank``, or the solver iterates; each step of either takes
+    ``passes_per_step`` more passes, and stays within the memory limit.
+
+    Attributes
+    ----------
+    variant : str
+        How A is read: "memory", "rows", "columns" or "tiles".
+    rank : int
+        Of the first sketch.
+    passes, bytes_read : int
+        Reads of A, and their total size once decoded.
+    tasks : int
+        That read A, in one pass.
+    memory_limit, peak_worker_bytes, peak_client_bytes : int
+        What a worker has, what it will take, and what the client will. Without a cluster the one worker
+        is the client's own process.
+    worth_a_cluster : bool
+        Whether A is in a file or a graph, and large enough to repay starting worker processes.
+    """
+
+    shape: tuple[int, int]
+    dtype: str
+    method: str
+    variant: str
+    rank: int
+    max_rank: int
+    passes: int
+    passes_per_step: int
+    bytes_read: int
+    tasks: int
+    workers: int
+    memory_limit: int
+    peak_worker_bytes: int
+    peak_client_bytes: int
+    worth_a_cluster: bool
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields as JSON values."""
+        return asdict(self) | {"shape": list(self.shape)}
+
+    def _summary(self) -> Rows:
+        """A summary for people, as (label, text) pairs."""
+        return [
+            ("A", f"{self.shape[0]:,} × {self.shape[1]:,} {self.dtype}"),
+            ("read as", _VARIANTS[self.variant]),
+            ("first sketch", f"rank {self.rank}; memory allows {self.max_rank}"),
+            ("passes", f"{self.passes}, and {self.passes_per_step} for each further step that rtol needs"),
+            ("bytes read", f"{size(self.bytes_read)}, by {self.tasks} task(s) a pass"),
+            ("peak per worker", f"{size(self.peak_worker_bytes)} of {size(self.memory_limit)}"),
+            ("workers", str(self.workers)),
+            ("peak on the client", size(self.peak_client_bytes)),
+        ]
+
+    def __str__(self) -> str:
+        return text_table(self._summary())
+
+    def _repr_html_(self) -> str:
+        return html_table("Plan", self._summary())
+
+
+def batch_width(layout: Layout) -> int:
+    """The most right-hand sides that are solved together."""
+    return max(MOST_CARRIED, min(layout.max_rank // 2, layout.pass_width - 2))
+
+
+def make_plan(matrix: Matrix, options: Options, resources: Resources, columns: int) -> tuple[Plan, Layout]:
+    """Lay the job out, or raise ``InputError`` if it cannot fit. ``columns`` is 0 for a factorization."""
+    storage, (m, n) = matrix.storage, matrix.shape
+    least = first_width(matrix.shape, options, columns)
+    layout = choose_layout(storage, resources, least, columns)
+    rank = min(options.rank or first_rank(matrix.shape, options), m, n)
+    if rank > layout.max_rank:
+        raise InputError(
+            f"this job does not fit: the factors of rank {rank} take {size(kept_bytes(storage, rank))} on "
+            f"the workers and {size(dense_bytes(storage, rank))} on the client, and there is room for rank "
+            f"{layout.max_rank}; lower the rank, or add workers or memory"
+        )
+
+    drawn = min(first_rank(matrix.shape, options), m, n + PROBES)
+    per_step = 1 if layout.variant in ("memory", "rows") else 2 * layout.reads
+    sweeps = ceil(drawn / (layout.pass_width - PROBES - (columns if columns <= MOST_CARRIED else 0)))
+    passes = sweeps * per_step
+    if options.method == "paper":
+        blocks = ceil(rank / block_size(storage.local))
+        passes = layout.reads * (blocks + 1 + (m < n)) + per_step * bool(columns)
+    elif sweeps == 1 and (drawn == m or layout.variant == "columns"):
+        passes = layout.reads
+    if options.max_passes is not None and options.max_passes < passes:
+        raise InputError(
+            f"max_passes is {options.max_passes}, but the first sketch alone takes {passes} passes"
+        )
+
+    width = min(max(drawn + PROBES, least), layout.pass_width)
+    batch = min(columns, batch_width(layout))
+    tasks = (len(layout.strips) - 1) * (len(layout.across) - 1)
+    kept = kept_bytes(storage, drawn + PROBES + batch)
+    client = BASELINE + dense_bytes(storage, rank) + 2 * (m + n) * batch * storage.word
+    if storage.local:
+        worker = client = client + storage.nbytes + kept
+    else:
+        fan_in = layout.fan_in(width)
+        # Partial results wait for their siblings at each level of the tree.
+        waiting = (
+            min(tasks, (fan_in - 1) * ceil(log(max(tasks, 2), fan_in)) + 1) * width * layout.column_bytes
+        )
+        running = layout.task_bytes(width) + (fan_in - 2) * width * layout.column_bytes
+        worker = BASELINE + int(resources.threads * running + waiting + kept / resources.workers)
+    if client > resources.client_memory:
+        raise InputError(
+            f"this job does not fit: it needs {size(client)} in this process, which has "
+            f"{size(resources.client_memory)}; store A in Zarr (tsrgsvd convert) and solve on a cluster"
+        )
+    plan = Plan(
+        shape=(m, n),
+        dtype=matrix.dtype.name,
+        method=options.method,
+        variant=layout.variant,
+        rank=rank,
+        max_rank=min(layout.max_rank, m, n),
+        passes=passes,
+        passes_per_step=per_step,
+        bytes_read=passes * storage.nbytes,
+        tasks=tasks,
+        workers=resources.workers,
+        memory_limit=resources.memory,
+        peak_worker_bytes=int(worker),
+        peak_client_bytes=int(client),
+        worth_a_cluster=not storage.local and storage.nbytes >= _CLUSTER_BYTES,
+    )
+    return plan, layout

@@ -1,0 +1,1 @@
+"""What the package writes, each store complete or absent."""

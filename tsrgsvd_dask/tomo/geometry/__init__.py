@@ -1,0 +1,1 @@
+"""Where the rays run, and the projectors that follow them."""

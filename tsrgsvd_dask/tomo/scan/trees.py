@@ -1,0 +1,152 @@
+"""HDF5 files and Zarr groups behind one interface, so that a scan's layout is recognised in either."""
+
+import os
+import posixpath
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...formats import hdf5
+from ...formats.access import limits
+from ...formats.access.catalog import check_count
+from ...formats.access.locations import Location, locate
+from ...formats.access.marks import METADATA_FILES, parse_metadata
+from ...formats.access.source import Source
+from ...formats.zarr_group import node_metadata
+from ...formats.zarr_source import ZarrSource
+
+Shape = tuple[int, ...] | None
+
+
+def text(value: Any) -> str | None:
+    """A string as writers store it: str or bytes, alone or as an array of one."""
+    if isinstance(value, np.ndarray | list) and np.size(value) == 1:
+        value = np.ravel(value)[0]
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return value.strip("\0 ") if isinstance(value, str) else None
+
+
+class Tree(ABC):
+    """Paths are absolute. ``linked`` collects the other files behind the sources that were opened."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self.linked: list[Location] = []
+
+    @cached_property
+    def arrays(self) -> dict[str, Shape]:
+        """The shape of every array, or None for a link that leads nowhere."""
+        return dict(self._walk())
+
+    @abstractmethod
+    def _walk(self) -> Iterator[tuple[str, Shape]]: ...
+
+    @abstractmethod
+    def has(self, path: str) -> bool:
+        """Whether an array is there, or a link that should lead to one."""
+
+    @abstractmethod
+    def source(self, path: str) -> Source: ...
+
+    @abstractmethod
+    def attribute(self, path: str, name: str) -> str | None: ...
+
+    @abstractmethod
+    def scalar(self, path: str) -> Any:
+        """The first value of a small array, or None if there is none."""
+
+    def first(self, group: str, *names: str) -> str | None:
+        return next((path for name in names if self.has(path := posixpath.join(group, name))), None)
+
+    def units(self, path: str) -> str | None:
+        return self.attribute(path, "units") or self.attribute(path, "unit")
+
+    def number(self, path: str | None) -> float | None:
+        """A finite number, stored as one or as text."""
+        value = None if path is None else self.scalar(path)
+        with suppress(TypeError, ValueError):
+            number = float(text(value) or value)  # type: ignore[arg-type]
+            return number if np.isfinite(number) else None
+        return None
+
+
+class Hdf5Tree(Tree):
+    def __init__(self, location: Location, file: Any) -> None:
+        super().__init__(location)
+        self.file = file
+
+    def _node(self, path: str) -> Any:
+        with suppress(InputError):
+            return hdf5.find(self.file, path)
+        return None
+
+    def _walk(self) -> Iterator[tuple[str, Shape]]:
+        for path, node in hdf5.walk(self.file, dangling=True):
+            if node is None or hasattr(node, "shape"):
+                yield path, getattr(node, "shape", None)
+
+    def has(self, path: str) -> bool:
+        if (node := self._node(path)) is not None:
+            return hasattr(node, "shape")
+        folder, name = posixpath.split(path)
+        parent = self._node(folder)
+        return self.has(folder) if parent is None else hasattr(parent, "keys") and name in list(parent)
+
+    def source(self, path: str) -> Source:
+        source, dataset = hdf5.Hdf5Source(self.location, path), self._node(path)
+        if dataset.chunks is None and not dataset.is_virtual and self.location.local:
+            source.chunks = (*(1 for _ in source.shape[1:]), *source.shape[-1:])  # HDF5 seeks to each line.
+        if self.location.local:
+            home = dataset.file.filename
+            parts = {part.file_name for part in dataset.virtual_sources()} if dataset.is_virtual else set()
+            others = [os.path.join(os.path.dirname(home), name) for name in sorted(parts - {"."})]
+            self.linked += map(locate, [home, *others])
+        return source
+
+    def attribute(self, path: str, name: str) -> str | None:
+        node = self._node(path)
+        return None if node is None else text(node.attrs.get(name))
+
+    def scalar(self, path: str) -> Any:
+        node = self._node(path)
+        return node[(0,) * node.ndim] if getattr(node, "size", 0) else None
+
+
+class ZarrTree(Tree):
+    def _place(self, path: str) -> Location:
+        return self.location / path.strip("/")
+
+    def _walk(self, path: str = "") -> Iterator[tuple[str, Shape]]:
+        metadata = node_metadata(self._place(path)) if path.count("/") <= limits.MAX_DEPTH else None
+        if metadata is not None and "shape" in metadata:
+            yield path, tuple(metadata["shape"])
+        elif metadata is not None:
+            names = [name for name in self._place(path).entries() or () if name not in METADATA_FILES]
+            check_count(self.location.name, len(names))
+            for name in names:
+                yield from self._walk(f"{path}/{name}")
+
+    def has(self, path: str) -> bool:
+        return "shape" in (node_metadata(self._place(path)) or ())
+
+    def source(self, path: str) -> Source:
+        return ZarrSource(self._place(path))
+
+    def attribute(self, path: str, name: str) -> str | None:
+        place = self._place(path)
+        attributes = (node_metadata(place) or {}).get("attributes")
+        if attributes is None:
+            attributes = parse_metadata((place / ".zattrs").read_bytes() or b"{}", place.name)
+        return text(attributes.get(name))
+
+    def scalar(self, path: str) -> Any:
+        with suppress(InputError, IndexError):
+            source = self.source(path)
+            return source.read(*(slice(0, 1) for _ in source.shape)).flat[0]
+        return None

@@ -1,0 +1,188 @@
+"""What the workers do with sinograms: prepare the shared solver, then solve one slab at a time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from ...errors import Notice
+from ...results.solution import Solution
+from ...solver.repeated import SharedSolver
+from ...stream.heap import reused_memory
+from ..correct.preprocess import Shadow, filled
+from ..geometry.angles import Arc
+from ..geometry.beams import Floats
+from ..geometry.domain import Array
+from ..geometry.penalty import DiscDifferences
+from .layout import projector_for
+from .settings import Settings
+from .survey import Stack, Survey
+
+#: What is recorded of each slice, as the columns of a table.
+ERROR, PASSES, RESIDUAL, SIGNAL, NOISE, MASKED, OVERFLOW = range(7)
+RECORD_WIDTH = 7
+#: Sample pixels that are enough to choose λ.
+_SAMPLE_PIXELS = 600_000
+
+
+@dataclass(frozen=True, eq=False)
+class SliceSolver:
+    """``rays`` is the widened detector's width. ``solved`` maps slices to their columns in the sample."""
+
+    solver: Any
+    survey: Survey
+    rays: int
+    solved: dict[int, int]
+
+    @classmethod
+    @reused_memory(32)
+    def prepare(
+        cls,
+        stack: Stack,
+        survey: Survey,
+        angles: Floats,
+        settings: Settings,
+        lam: float | str,
+        seed: int,
+        memory: int,
+    ) -> "SliceSolver":
+        layout = survey.layout
+        domain, geometry = layout.domain, layout.geometry(angles, settings.source_pixels)
+        A, L = projector_for(geometry, domain), DiscDifferences(domain) if settings.reg == "d1" else None
+        indices = survey.samples[: max(1, _SAMPLE_PIXELS // domain.size)]
+        sinograms = [survey.correction.sinograms(*stack.read(i, i + 1))[0] for i in indices]
+        # Slices differ in their dead pixels. Those are filled in here, for the choice of λ only.
+        b = np.stack(
+            [layout.widen(filled(sinogram), geometry.rays).ravel() for sinogram in sinograms], axis=1
+        )
+        weights, least = _take_mask(b, layout.weights(geometry.rays)), _least_lam(angles)
+
+        def shared(data: Array, lam: float | str, rtol: float, columns: int) -> Any:
+            return SharedSolver.prepare(
+                A,
+                L,
+                data,
+                lam=lam,
+                first_lam=2.5 * least,
+                least_lam=least,
+                most_lam=most_lam(domain.n, len(angles)),
+                weights=weights,
+                rtol=rtol,
+                columns=columns,
+                rng=seed,
+                memory=memory,
+            )
+
+        solved = {z: column for column, z in enumerate(indices) if not np.isnan(sinograms[column]).any()}
+        if layout.truncated and isinstance(lam, str):
+            solved = {}
+            pilot = shared(b, 2 * least, 0.03, b.shape[1]).sample.x
+            b = _without_misfit(
+                b, A.matmat(pilot.reshape(domain.size, -1)), len(angles), layout.measured(geometry.rays)
+            )
+        return cls(shared(b, lam, settings.rtol, settings.depth), survey, geometry.rays, solved)
+
+    @reused_memory(32)
+    def solve(self, stack: Stack, start: int, stop: int) -> tuple[Array, Array]:
+        """The images of these slices, and their records."""
+        layout = self.survey.layout
+        sinograms = self.survey.correction.sinograms(*stack.read(start, stop))
+        images = np.zeros((len(sinograms), layout.size, layout.size), np.float32)
+        records = np.zeros((len(sinograms), RECORD_WIDTH))
+
+        def keep(index: int, solution: Solution, column: int) -> None:
+            images[index] = layout.image(solution.x[:, column])
+            records[index, ERROR], records[index, PASSES] = solution.error_estimate[column], solution.passes
+            records[index, RESIDUAL] = solution.residual_norm[column] ** 2
+
+        groups: dict[bytes, list[int]] = {}
+        for index, sinogram in enumerate(sinograms):
+            masked, shadow = np.isnan(sinogram), Shadow.of(sinogram)
+            records[index, MASKED] = masked.mean()
+            records[index, NOISE] = shadow.noise**2 * np.count_nonzero(~masked)
+            records[index, SIGNAL] = np.nansum(np.square(sinogram), dtype=np.float64)
+            edges = (shadow.left and layout.left == "air") or (shadow.right and layout.right == "air")
+            records[index, OVERFLOW] = edges and shadow.edge > 0.05 * self.survey.contrast
+            if start + index in self.solved:
+                keep(index, self.solver.sample, self.solved[start + index])
+            elif not masked.all():
+                groups.setdefault(np.packbits(masked).tobytes(), []).append(index)
+
+        for members in groups.values():
+            b = np.stack([layout.widen(sinograms[i], self.rays).ravel() for i in members]).T
+            solution = self.solver.solve(b, _take_mask(b, layout.weights(self.rays)))
+            for column, index in enumerate(members):
+                keep(index, solution, column)
+        return images, records
+
+
+def _least_lam(angles: Floats) -> float:
+    """Below this λ the image no longer improves, while the iterations grow like 1 / λ.
+
+    With v views to a half turn, AᵀA is about v / π at the highest frequency and LᵀL is 4. This λ damps
+    that frequency by a fifth, which is less than the error of sampling an object on pixels.
+    """
+    return max(1.0, 0.15 * math.sqrt(len(angles) * max(1.0, 180 / max(Arc.of(angles).span, 10))))
+
+
+def most_lam(n: int, views: int) -> float:
+    """This λ blurs a tenth of the image or more. A rule goes beyond it only if it sees just noise."""
+    return 30 * math.sqrt(n * views)
+
+
+def _take_mask(b: Array, profile: Array) -> Array | None:
+    """Zero the NaN rows, which all columns share. Return weights that leave them out, or None for ones."""
+    mask = np.isnan(b[:, 0])
+    b[mask] = 0
+    weights = (~mask.reshape(-1, len(profile)) * profile).ravel()
+    return None if np.all(weights == 1) else weights
+
+
+def _without_misfit(b: Array, fit: Array, views: int, measured: slice) -> Array:
+    """Sample data for the choice of λ when the views were continued beyond the detector.
+
+    No image has exactly the continued views, and a rule for λ would take that smooth misfit for noise and
+    blur the image. So it is shown a pilot fit, plus the fine part of the misfit on the measured rays.
+    """
+    result = fit.reshape(views, -1, b.shape[1]).copy()
+    misfit = (b.reshape(result.shape) - result)[:, measured]
+    result[:, measured] += misfit - gaussian_filter1d(misfit, 3, axis=1)
+    return result.reshape(b.shape)
+
+
+def review(records: Array, survey: Survey, rtol: float) -> list[Notice]:
+    """What the records of all slices give reason to say."""
+    notices = []
+
+    def slices(flags: Array) -> str:
+        return f"{np.count_nonzero(flags)} of {len(flags)} slices (first: {np.argmax(flags)})"
+
+    if (failed := ~(records[:, ERROR] <= rtol)).any():
+        message = (
+            f"{slices(failed)} did not reach rtol {rtol:g}; the worst error is {records[:, ERROR].max():.2g}."
+        )
+        notices.append(Notice("not-converged", message, "Give a larger --lam or --rtol."))
+    if (blank := records[:, MASKED] == 1).any():
+        message = f"{slices(blank)} have no valid data and were written as zeros."
+        notices.append(Notice("blank-slices", message, "Check the flats and darks of those rows."))
+    if (starved := (records[:, MASKED] > 0.05) & ~blank).any():
+        message = (
+            f"In {slices(starved)}, over 5% of the values are dead, not above the dark level or not finite."
+        )
+        notices.append(
+            Notice("many-masked", message, "They were left out; dense parts may come out too light.")
+        )
+    if (overflow := records[:, OVERFLOW] > 0).any():
+        message = f"In {slices(overflow)} the object is wider than the detector, unlike in the sample slices."
+        notices.append(Notice("wide-slices", message, "They have a bright rim; redo them with --slices."))
+    residual, signal, noise = records[:, [RESIDUAL, SIGNAL, NOISE]].sum(axis=0)
+    if not survey.layout.truncated and residual > max(0.05**2 * signal, 9 * noise):
+        message = (
+            f"The volume misses the data by {math.sqrt(residual / signal):.0%}, far more than their noise."
+        )
+        notices.append(
+            Notice("poor-fit", message, "Check the angles, the centre and λ, and whether the sample moved.")
+        )
+    return notices
