@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import zarr
 
 from tsrgsvd_dask.tomo.phantoms import HEAD_ELLIPSES
 
@@ -93,3 +94,11 @@ class Counts:
                 if units:
                     file["exchange/theta"].attrs["units"] = units
         return path
+
+
+def codes(result):
+    return [notice.code for notice in result.warnings]
+
+
+def stored(path):
+    return zarr.open_array(path / "0", mode="r")[:]

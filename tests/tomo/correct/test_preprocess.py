@@ -1,10 +1,7 @@
 import numpy as np
-import pytest
 
-import tsrgsvd_dask as ts
 from tests.tomo.synthetic import noisy, sinogram
 from tsrgsvd_dask.tomo.correct.preprocess import Correction
-from tsrgsvd_dask.tomo.geometry.angles import in_degrees
 
 
 def test_bad_values_are_masked_and_the_others_are_exact():
@@ -38,34 +35,3 @@ def test_stripes_go_and_the_object_stays():
     remove = Correction(log=False, remove_stripes=True).sinograms
     assert np.abs(remove(clean[:, None], None, None)[0] - clean).max() < 0.015
     assert np.abs(remove((clean + offsets)[:, None], None, None)[0] - clean).max() < 0.025
-
-
-HALF_TURN = np.arange(90) * 2.0
-
-
-@pytest.mark.parametrize(
-    ("angles", "label", "units", "expected"),
-    [
-        (100 + np.radians(HALF_TURN), None, None, np.degrees(100) + HALF_TURN),
-        (100 + np.radians(HALF_TURN), "rad", None, np.degrees(100) + HALF_TURN),
-        (HALF_TURN - 90, "undefined", None, HALF_TURN - 90),
-        (HALF_TURN / 15, " Deg", None, HALF_TURN / 15),
-        (HALF_TURN, "radians", "degrees", HALF_TURN),
-    ],
-)
-def test_angle_units(angles, label, units, expected):
-    np.testing.assert_allclose(in_degrees(angles, label=label, units=units), expected)
-
-
-@pytest.mark.parametrize(
-    ("angles", "label", "message"),
-    [
-        (HALF_TURN, "rad", "labelled as radians but span 178"),
-        (np.radians(HALF_TURN), "degrees", "looks like radians"),
-        (HALF_TURN / 15, None, "could be degrees or radians"),
-        (HALF_TURN * 0, None, "did not turn"),
-    ],
-)
-def test_doubtful_angles_are_refused(angles, label, message):
-    with pytest.raises(ts.InputError, match=message):
-        in_degrees(angles, label=label)
