@@ -1,15 +1,19 @@
 """What the solver needs of L, and the identity."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Iterable
+from math import prod
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from ..dense.arrays import Array
 from ..errors import InputError
 
+#: The kind of L and its parameters, as JSON values.
+Description = dict[str, str | int | list[int]]
 #: The variance of log χ² with eight degrees of freedom.
 _PROBE_LOG_VARIANCE = 0.284
 
@@ -33,7 +37,7 @@ class Regularizer(LinearOperator, ABC):
         """L as a dense matrix."""
         return self.tocsr().toarray()
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.asarray(self.toarray(), dtype)
 
     def _rmatvec(self, y: Array) -> Array:
@@ -44,8 +48,7 @@ class Penalty(Regularizer):
     """The solver's side of a regularizer. K stands for LᴴL, and X is always (n, r)."""
 
     @abstractmethod
-    def describe(self) -> dict[str, Any]:
-        """The kind of L and its parameters, as JSON values."""
+    def describe(self) -> Description: ...
 
     @abstractmethod
     def nullity(self) -> int | None:
@@ -92,7 +95,7 @@ class Penalty(Regularizer):
         return np.exp(logs.mean() + signal * (logs - logs.mean()))
 
 
-def grid_shape(shape: Any) -> tuple[int, ...]:
+def grid_shape(shape: int | Iterable[int]) -> tuple[int, ...]:
     grid = tuple(shape) if np.iterable(shape) else (shape,)
     if not 1 <= len(grid) <= 3 or not all(isinstance(n, int | np.integer) and n > 0 for n in grid):
         raise InputError(f"a grid has one, two or three positive integer sides; got {shape!r}")
@@ -102,8 +105,7 @@ def grid_shape(shape: Any) -> tuple[int, ...]:
 class Identity(Penalty):
     def __init__(self, grid: tuple[int, ...]) -> None:
         self.grid = grid
-        size = int(np.prod(grid))
-        super().__init__(np.float64, (size, size))
+        super().__init__(np.float64, (prod(grid), prod(grid)))
 
     def __repr__(self) -> str:
         return f"identity({self.grid})"
@@ -116,7 +118,7 @@ class Identity(Penalty):
     def tocsr(self) -> scipy.sparse.csr_array:
         return scipy.sparse.eye_array(self.shape[0], format="csr")
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         return {"kind": "identity", "grid": list(self.grid)}
 
     def nullity(self) -> int:

@@ -2,30 +2,23 @@
 
 from functools import lru_cache, reduce
 from math import prod
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..dense.arrays import Array
 from ..errors import InputError
-from .base import Penalty, Regularizer, grid_shape
+from .base import Description, Penalty, Regularizer, grid_shape
 
 #: A longer curve gets no dense eigenbasis for its second differences.
 _LONGEST_DENSE_CURVE = 512
 
 
-def _along(axis: int, part: slice) -> tuple[slice, ...]:
-    return (slice(None),) * axis + (part,)
-
-
-def _difference_adjoint(Y: Array, axis: int) -> Array:
-    shape = list(Y.shape)
-    shape[axis] += 1
-    X = np.zeros(shape, Y.dtype)
-    X[_along(axis, slice(1, None))] = Y
-    X[_along(axis, slice(-1))] -= Y
-    return X
+def _add_adjoint(Y: Array, axis: int, total: Array) -> Array:
+    """Add the adjoint of first differences along an axis, applied to Y, to ``total``."""
+    total.swapaxes(0, axis)[1:] += Y.swapaxes(0, axis)
+    total.swapaxes(0, axis)[:-1] -= Y.swapaxes(0, axis)
+    return total
 
 
 @lru_cache(maxsize=8)
@@ -42,15 +35,14 @@ class Differences(Penalty):
         self.grid, self.order = grid, order
         size = prod(grid)
         self._axes = [axis for axis, side in enumerate(grid) if side > order]
-        self._long_curve = order == 2 and max(grid) == size > _LONGEST_DENSE_CURVE
-        self._cosines = order == 1 or self._long_curve
-        super().__init__(np.float64, (sum(prod(self._part(axis)) for axis in self._axes), size))
+        self._cosines = order == 1 or max(grid) == size > _LONGEST_DENSE_CURVE
+        super().__init__(np.float64, (sum(prod(self._part(axis, order)) for axis in self._axes), size))
 
     def __repr__(self) -> str:
         return f"derivative({self.grid}, order={self.order})"
 
-    def _part(self, axis: int) -> list[int]:
-        return [side - self.order * (other == axis) for other, side in enumerate(self.grid)]
+    def _part(self, axis: int, order: int) -> list[int]:
+        return [side - order * (other == axis) for other, side in enumerate(self.grid)]
 
     def _matmat(self, X: Array) -> Array:
         r = X.shape[1]
@@ -62,25 +54,23 @@ class Differences(Penalty):
         r, start = Y.shape[1], 0
         total = np.zeros((*self.grid, r), Y.dtype)
         for axis in self._axes:
-            shape = self._part(axis)
+            shape = self._part(axis, self.order)
             part = Y[start : (start := start + prod(shape))].reshape(*shape, r)
             if self.order == 2:
-                part = _difference_adjoint(part, axis)
-            total[_along(axis, slice(1, None))] += part
-            total[_along(axis, slice(-1))] -= part
+                part = _add_adjoint(part, axis, np.zeros((*self._part(axis, 1), r), Y.dtype))
+            _add_adjoint(part, axis, total)
         return total.reshape(-1, r)
 
     def tocsr(self) -> scipy.sparse.csr_array:
-        stencil = [-1.0, 1.0] if self.order == 1 else [1.0, -2.0, 1.0]
         parts = [scipy.sparse.csr_array((0, self.shape[1]))]
         for axis in self._axes:
-            factors = [scipy.sparse.eye_array(side) for side in self.grid]
-            shape = (self.grid[axis] - self.order, self.grid[axis])
-            factors[axis] = scipy.sparse.diags_array(stencil, offsets=range(len(stencil)), shape=shape)
+            factors = [scipy.sparse.eye_array(side, format="csr") for side in self.grid]
+            for _ in range(self.order):
+                factors[axis] = factors[axis][1:] - factors[axis][:-1]
             parts.append(reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), factors))
         return scipy.sparse.vstack(parts, format="csr")
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         return {"kind": "derivative", "grid": list(self.grid), "order": self.order}
 
     def nullity(self) -> int:

@@ -2,30 +2,21 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from ..blocks.panel import in_precision
 from ..blocks.qr import triangle
 from ..blocks.random import Stream, uniform
-from ..dense.arrays import (
-    EPS,
-    Array,
-    adjoint,
-    as_array,
-    double,
-    floating,
-    largest,
-    power,
-    require_finite,
-    require_moderate,
-)
+from ..dense import arrays
+from ..dense.arrays import EPS, Array, adjoint, power
 from ..dense.cosine_sine import padded_svd
 from ..errors import InputError
-from .base import Identity, Penalty
+from .base import Description, Identity, Penalty
 
 #: Up to this many columns, L is inverted by an SVD whatever its null space; beyond the first size,
 #: only when a sparse factorization finds too many soft modes.
@@ -36,22 +27,21 @@ _SHIFT, _SOFT = 16 * EPS, 1e-11
 #: Limits on the fill of a sparse factorization: entries inside the envelope, and columns when K is dense.
 _LARGEST_ENVELOPE, _WIDEST_DENSE = 6e8, 8192
 
-Inverse = tuple[Array, Callable[[Array], Array]]
+Matrix: TypeAlias = Array | scipy.sparse.csr_array
+Solver = Callable[[Array], Array]
+Inverse = tuple[Array, Solver]
 
 
 class MatrixPenalty(Penalty):
     """K⁺ comes from an SVD or a shifted factorization, made once in each process that needs it."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.grid = matrix, (matrix.shape[1],)
         super().__init__(matrix.dtype, matrix.shape)
-        self._forget()
-
-    def _forget(self) -> None:
         self._lock = threading.Lock()
         self._inverse: list[Inverse | None] = []
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["MatrixPenalty"], tuple[Matrix]]:
         return type(self), (self.matrix,)
 
     def __repr__(self) -> str:
@@ -66,7 +56,7 @@ class MatrixPenalty(Penalty):
     def tocsr(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(self.matrix)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         return {"kind": "matrix", "shape": list(self.shape)}
 
     def diagonal(self) -> Array:
@@ -124,7 +114,7 @@ class MatrixPenalty(Penalty):
 
         return soft, inverse
 
-    def _find_soft_modes(self, shifted: Callable[[Array], Array], level: float) -> Array | None:
+    def _find_soft_modes(self, shifted: Solver, level: float) -> Array | None:
         """Inverse iteration on ever wider blocks, until some of the block is not soft."""
         n = self.shape[1]
         for width in (8, 48, _MOST_SOFT_MODES + 8):
@@ -138,11 +128,10 @@ class MatrixPenalty(Penalty):
         return None
 
 
-def _shifted_solver(L: Any, shift: float) -> Callable[[Array], Array] | None:
+def _shifted_solver(L: Matrix, shift: float) -> Solver | None:
     """X ↦ (LᴴL + shift)⁻¹X, or None if the factors would be too large."""
     n = L.shape[1]
-    solve: Callable[[Array], Array]
-    if not scipy.sparse.issparse(L):
+    if isinstance(L, np.ndarray):
         if n > _WIDEST_DENSE:
             return None
         factors = scipy.linalg.lu_factor(adjoint(L) @ L + shift * np.eye(n))
@@ -158,12 +147,10 @@ def _shifted_solver(L: Any, shift: float) -> Callable[[Array], Array] | None:
     if np.sum(np.arange(n) - np.minimum.reduceat(banded.indices, banded.indptr[:-1])) > _LARGEST_ENVELOPE:
         return None
     solve = splu(K.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
-    if np.iscomplexobj(K):
-        return lambda X: solve(X.astype(K.dtype))
-    return lambda X: solve(X.real.copy()) + 1j * solve(X.imag.copy()) if np.iscomplexobj(X) else solve(X)
+    return lambda X: in_precision(solve, X, K.dtype)
 
 
-def as_penalty(L: Any, n: int) -> Penalty:
+def as_penalty(L: object, n: int) -> Penalty:
     """Check the user's L against the n columns of A."""
     if L is None:
         return Identity((n,))
@@ -175,12 +162,12 @@ def as_penalty(L: Any, n: int) -> Penalty:
                     "to scale or stack regularizers, use their tocsr()"
                 )
             L = L.tosparse()
-        matrix = L if scipy.sparse.issparse(L) else as_array(L, "L")
+        matrix: Matrix = L if scipy.sparse.issparse(L) else arrays.as_array(L, "L")
         if matrix.ndim != 2:
             raise InputError(f"L must be a matrix, but its shape is {matrix.shape}")
-        matrix = matrix.astype(double(floating(matrix.dtype, "L")))
-        require_finite(matrix, "L")
-        require_moderate(largest(matrix), "L")
+        matrix = matrix.astype(arrays.double(arrays.floating(matrix.dtype, "L")))
+        arrays.require_finite(matrix, "L")
+        arrays.require_moderate(arrays.largest(matrix), "L")
         if scipy.sparse.issparse(matrix) or np.count_nonzero(matrix) <= 0.05 * matrix.size:
             matrix = scipy.sparse.csr_array(matrix)
         L = MatrixPenalty(matrix)
