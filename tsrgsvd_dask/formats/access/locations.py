@@ -5,9 +5,14 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from ...errors import InputError, MissingExtraError, require
+
+PathLike: TypeAlias = str | os.PathLike[str]
+"""A path or a URL, as a user gives it."""
+StorageOptions: TypeAlias = Mapping[str, Any]
+"""Keywords for fsspec's file system, such as credentials."""
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(::[A-Za-z0-9+.-]+)*://")
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
