@@ -5,7 +5,8 @@ from ..formats.access.locations import Location
 from ..stores.export import replacing
 from ..stores.solution import intact
 from ..stores.staging import open_group
-from .pages import solution_page, volume_page
+from .solution import solution_page
+from .volume import volume_page
 
 _PAGES = {"solution": solution_page, "volume": volume_page}
 
