@@ -1,8 +1,7 @@
-"""Describe the public interface as JSON. At a release: ``python -m tests.released.surface > FILE``."""
+"""Describe the public names, signatures and flags."""
 
 import dataclasses
 import inspect
-import json
 
 import click
 
@@ -54,12 +53,3 @@ def command_line():
             facts = {"required": option.required, "choices": list(getattr(option.type, "choices", ()))}
             found |= {f"{name} {flag}": facts for flag in (*option.opts, *option.secondary_opts)}
     return found
-
-
-def _section(title, entries):
-    lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-    return f'"{title}": {{\n{lines}\n}}'
-
-
-if __name__ == "__main__":
-    print(f"{{\n{_section('python', python_names())},\n{_section('command line', command_line())}\n}}")
