@@ -32,20 +32,13 @@ _COMMANDS = {
 }
 
 
-class _LazyGroup(click.Group):
+class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return getattr(import_module(f".{cmd_name}", __name__), cmd_name) if cmd_name in _COMMANDS else None
-
-    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl(list(_COMMANDS.items()))
+        return list(self.commands)
 
 
 @click.group(
-    cls=_LazyGroup,
+    cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog=examples(
         "tsrgsvd demo",
@@ -61,6 +54,11 @@ def _tsrgsvd() -> None:
 
     Minimises |W(Ax - b)|^2 + lambda^2 |L(x - x0)|^2 in few reads of A, and chooses lambda itself.
     """
+
+
+for _name, _summary in _COMMANDS.items():
+    _tsrgsvd.add_command(getattr(import_module(f".{_name}", __name__), _name))
+    _tsrgsvd.commands[_name].short_help = _summary
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -31,10 +31,9 @@ def factorize(
     checkpoint: str | None,
     seed: int,
     cluster: Cluster,
-    storage_options: Any,
     overwrite: bool,
-    progress: bool | None,
     as_json: bool,
+    **shared: Any,
 ) -> int:
     """Factor A and L once, so that `tsrgsvd solve F.zarr B` never reads A.
 
@@ -45,14 +44,14 @@ def factorize(
     from ..solver import api
     from ..stores.staging import check_writable
 
-    started, place = time.perf_counter(), locate(output, storage_options)
+    storage = shared["storage_options"]
+    started, place = time.perf_counter(), locate(output, storage)
     check_writable(place, overwrite=overwrite, inputs=[matrix, *setup.files])
     if checkpoint is not None and (place.contains(locate(checkpoint)) or locate(checkpoint).contains(place)):
         raise InputError("--checkpoint and the output must be separate stores, neither inside the other")
-    A, L = setup.open(matrix, storage_options)
+    A, L = setup.open(matrix, storage)
     keywords = {"weights": setup.weights, "grid": setup.grid, "checkpoint": checkpoint, **setup.sketch}
-    shared = {"storage_options": storage_options, "progress": progress}
-    with cluster.connect(worthwhile=setup.wants_cluster(A, cluster, storage_options)) as client:
+    with cluster.connect(worthwhile=setup.wants_cluster(A, cluster, storage)) as client:
         F = api.factorize(A, L, rng=seed, client=client, **keywords, **shared)
         F.save(output, overwrite=overwrite, **shared)
     seconds = time.perf_counter() - started

@@ -7,8 +7,8 @@ import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING
 
 import click
 
@@ -17,9 +17,12 @@ from .output import say
 if TYPE_CHECKING:
     from distributed import Client
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+Command = Callable[..., int]
+Decorator = Callable[[Command], Command]
+Storage = dict[str, object] | None
 
 _RULES = ("auto", "gcv", "lcurve", "discrepancy")
+_TRUTHS = {"true": True, "false": False}
 
 
 def examples(*lines: str) -> str:
@@ -32,6 +35,20 @@ def together(*decorators: Decorator) -> Decorator:
     return lambda function: functools.reduce(lambda f, add: add(f), reversed(decorators), function)
 
 
+def bundled(argument: str, kind: type, *flags: Decorator) -> Decorator:
+    """Adds ``argument``, the dataclass ``kind`` filled from the flags that are named as its fields."""
+
+    def decorate(function: Command) -> Command:
+        @functools.wraps(function)
+        def with_bundle(**given: object) -> int:
+            bundle = kind(**{field.name: given.pop(field.name) for field in fields(kind)})
+            return function(**given, **{argument: bundle})
+
+        return together(*flags)(with_bundle)
+
+    return decorate
+
+
 class Number(click.ParamType):
     """A finite number above zero, or from zero up."""
 
@@ -40,15 +57,13 @@ class Number(click.ParamType):
     def __init__(self, *, zero: bool = False) -> None:
         self.zero = zero
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> float:
         try:
             number = float(value)
         except ValueError:
-            self.fail(f"{value!r} is not a number.", param, ctx)
+            self.fail(f"{value!r} is not a number.")
         if not math.isfinite(number) or number < 0 or (number == 0 and not self.zero):
-            self.fail(
-                f"{value} must be finite and {'not negative' if self.zero else 'above zero'}.", param, ctx
-            )
+            self.fail(f"{value} must be finite and {'not negative' if self.zero else 'above zero'}.")
         return number
 
 
@@ -60,9 +75,9 @@ class Count(click.ParamType):
     def __init__(self, least: int = 1) -> None:
         self.least = least
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> int:
         if not re.fullmatch(r"\d[\d_]{0,40}(?<!_)", str(value)) or int(value) < self.least:
-            self.fail(f"{value!r} is not a whole number of {self.least} or more.", param, ctx)
+            self.fail(f"{value!r} is not a whole number of {self.least} or more.")
         return int(value)
 
 
@@ -71,12 +86,12 @@ class Shape(click.ParamType):
 
     name = "shape"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if isinstance(value, tuple):
-            return value
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[int, ...]:
         sizes = [size.strip() for size in re.split("[xX×,]", value)]
         if not all(size.isdecimal() and int(size) > 0 for size in sizes):
-            self.fail(f"{value!r} is not a shape such as 64x64.", param, ctx)
+            self.fail(f"{value!r} is not a shape such as 64x64.")
         return tuple(map(int, sizes))
 
 
@@ -85,38 +100,28 @@ def shape_text(shape: Sequence[int]) -> str:
     return "x".join(map(str, shape))
 
 
-class _Lambda(Number):
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if str(value).lower() in _RULES:
-            return value.lower()
-        try:
-            float(value)
-        except ValueError:
-            self.fail(f"{value!r} is neither a number nor one of {', '.join(_RULES)}.", param, ctx)
-        return super().convert(value, param, ctx)
+def _lambda(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
+    if text.lower() in _RULES:
+        return text.lower()
+    try:
+        float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is neither a number nor one of {', '.join(_RULES)}.") from None
+    return Number(zero=True).convert(text, param, ctx)
 
 
-def _storage_options(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict | None:
+def _storage_options(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> Storage:
     options = {}
-    for pair in pairs:
-        key, equals, text = pair.partition("=")
+    for key, equals, text in (pair.partition("=") for pair in pairs):
         if not (key and equals):
             # The text is not repeated, because it may be a secret.
             raise click.BadParameter("each one must have the form KEY=VALUE.")
-        options[key] = _storage_value(key, text)
+        # Keys and secrets may be all digits, so a number stays text.
+        try:
+            options[key] = json.loads(text) if text.startswith("{") else _TRUTHS.get(text.lower(), text)
+        except ValueError:
+            raise click.BadParameter(f"the value of {key} starts with {{ but is not valid JSON.") from None
     return options or None
-
-
-def _storage_value(key: str, text: str) -> Any:
-    if text.lower() in ("true", "false"):
-        return text.lower() == "true"
-    # Keys and secrets may be all digits, so a number stays text.
-    if not text.startswith("{"):
-        return text
-    try:
-        return json.loads(text)
-    except ValueError:
-        raise click.BadParameter(f"the value of {key} starts with {{ but is not valid JSON.") from None
 
 
 def _not_stdout(ctx: click.Context, param: click.Parameter, path: str) -> str:
@@ -132,7 +137,7 @@ def output_option(help: str, metavar: str = "OUT.zarr") -> Decorator:
 
 lam_option = click.option(
     "--lam",
-    type=_Lambda(zero=True),
+    callback=_lambda,
     default="auto",
     show_default=True,
     metavar="RULE|NUMBER",
@@ -167,6 +172,14 @@ class Cluster:
     workers: int | None = None
     memory_limit: str | None = None
     wait_for_workers: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.scheduler is not None and self.scheduler_file is not None:
+            raise click.UsageError("Give --scheduler or --scheduler-file, not both.")
+        if self.remote and self.sized:
+            raise click.UsageError(
+                "--workers and --memory-limit size a local cluster; drop them or the scheduler."
+            )
 
     @property
     def remote(self) -> bool:
@@ -203,7 +216,7 @@ class Cluster:
             yield client
 
 
-def _wait_for_workers(client: Any, count: int) -> None:
+def _wait_for_workers(client: "Client", count: int) -> None:
     """For as long as a queue takes. Unlike the client's own method, this notices a lost scheduler."""
     from ..stream.watch import wait_for
 
@@ -216,28 +229,15 @@ def _wait_for_workers(client: Any, count: int) -> None:
         time.sleep(0.5)
 
 
-def cluster_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds ``cluster: Cluster``."""
-
-    @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
-    @click.option("--scheduler-file", metavar="FILE", help="Run on the Dask cluster that wrote this file.")
-    @click.option("--wait-for-workers", type=Count(), help="Begin once that cluster has N workers.")
-    @click.option("--workers", type=Count(), help="Start a local cluster of N workers.")
-    @click.option("--memory-limit", metavar="SIZE", help="Memory of each local worker, such as 1GB.")
-    @functools.wraps(function)
-    def with_cluster(**arguments: Any) -> Any:
-        cluster = Cluster(**{name: arguments.pop(name) for name in vars(Cluster())})
-        if cluster.scheduler is not None and cluster.scheduler_file is not None:
-            raise click.UsageError("Give --scheduler or --scheduler-file, not both.")
-        if cluster.remote and cluster.sized:
-            raise click.UsageError(
-                "--workers and --memory-limit size a local cluster; drop them or the scheduler."
-            )
-        return function(cluster=cluster, **arguments)
-
-    return with_cluster
-
-
+cluster_options = bundled(
+    "cluster",
+    Cluster,
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+    click.option("--scheduler-file", metavar="FILE", help="Run on the Dask cluster that wrote this file."),
+    click.option("--wait-for-workers", type=Count(), help="Begin once that cluster has N workers."),
+    click.option("--workers", type=Count(), help="Start a local cluster of N workers."),
+    click.option("--memory-limit", metavar="SIZE", help="Memory of each local worker, such as 1GB."),
+)
 common_options = together(
     seed_option, cluster_options, storage_option, overwrite_option, progress_option, json_option
 )

@@ -7,7 +7,6 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import click
 
@@ -26,7 +25,7 @@ _warned: set[str] = set()
 
 
 def finish(
-    fields: Mapping[str, Any],
+    fields: Mapping[str, object],
     rows: Iterable[tuple[str, str]],
     *,
     as_json: bool,
@@ -39,10 +38,9 @@ def finish(
     if as_json:
         click.echo(json.dumps(_plain({**fields, "warnings": notices}), allow_nan=False))
     else:
-        rows = list(rows)
-        width = max(len(label) for label, _ in rows)
-        for label, text in rows:
-            click.echo(f"{label:<{width}}  {one_line(text)}")
+        from ..results.display import text_table
+
+        click.echo(text_table([(label, one_line(text)) for label, text in rows]))
     return DONE if converged else NOT_CONVERGED
 
 
@@ -80,7 +78,7 @@ def _warn(message: str) -> None:
         say(f"warning: {with_flags(message)}")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Turn a value into what strict JSON holds: NaN and infinities become null."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = dataclasses.asdict(value)

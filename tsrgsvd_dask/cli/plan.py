@@ -1,7 +1,5 @@
 """``tsrgsvd plan``."""
 
-from typing import Any
-
 import click
 
 from . import options
@@ -32,7 +30,7 @@ def plan(
     columns: int | None,
     seed: int,
     cluster: Cluster,
-    storage_options: Any,
+    storage_options: options.Storage,
     as_json: bool,
 ) -> int:
     """Forecast the passes, bytes and peak memory of a solve, or say why it cannot fit.

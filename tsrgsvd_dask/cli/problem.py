@@ -1,38 +1,22 @@
 """The flags that define A, L and the sketch, which ``solve``, ``factorize`` and ``plan`` share."""
 
-import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import InputError
-from .options import Cluster, Count, Number, Shape, shape_text, together
+from .options import Cluster, Count, Number, Shape, Storage, bundled, shape_text
 from .output import say
 
 if TYPE_CHECKING:
+    from ..formats.open import Opened
+    from ..regularizers import Regularizer
     from ..solver.factorization import Factorization
 
 _ORDERS = {"identity": 0, "d1": 1, "d2": 2}
 _RESULTS = ("factorization", "solution", "volume")
-
-_flags = together(
-    click.option(
-        "--reg",
-        metavar="identity|d1|d2|FILE",
-        help="L: first or second differences, or a matrix.  [default: identity]",
-    ),
-    click.option("--grid", type=Shape(), help="x is an image or volume of this shape, such as 64x64."),
-    click.option("--weights", metavar="FILE", help="The diagonal of W. A weight of 0 masks a datum."),
-    click.option(
-        "--method", type=click.Choice(["auto", "paper"]), help="paper: as published.  [default: auto]"
-    ),
-    click.option("--tol", type=Number(), help="Sketch A to this absolute error, in the Frobenius norm."),
-    click.option("--rank", type=Count(), help="Sketch A at this rank."),
-    click.option("--max-rank", type=Count(), help="Never grow the sketch beyond this rank."),
-)
 
 
 @dataclass(frozen=True)
@@ -67,7 +51,7 @@ class Setup:
         """Of the differences in L; None if L is in a file."""
         return _ORDERS.get("identity" if self.reg is None else self.reg.lower())
 
-    def open(self, location: str, storage_options: Any) -> tuple[Any, Any]:
+    def open(self, location: str, storage_options: Storage) -> "tuple[Opened, Opened | Regularizer]":
         """A and L, in forms that the library takes without reading their files again."""
         from ..formats.access.locations import display_name
         from ..formats.open import Opened
@@ -80,7 +64,7 @@ class Setup:
         n = as_matrix(A, storage_options).shape[1]
         return A, self._penalty(n, self.grid or (n,), storage_options)
 
-    def _penalty(self, n: int, grid: tuple[int, ...], storage_options: Any) -> Any:
+    def _penalty(self, n: int, grid: tuple[int, ...], storage_options: Storage) -> "Opened | Regularizer":
         from .. import regularizers
         from ..formats.open import Opened
 
@@ -93,12 +77,12 @@ class Setup:
         except InputError as error:
             raise InputError(f"--reg takes identity, d1, d2 or a file: {error}") from None
 
-    def check_same(self, factorization: "Factorization", storage_options: Any) -> None:
+    def check_same(self, factorization: "Factorization", storage_options: Storage) -> None:
         """Refuse a flag that asks for something other than what was factored."""
         from ..operators.data import origin
 
         stored = factorization.settings
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        given = dict(vars(self))
         given.update(grid=self.grid and list(self.grid), weights=origin(self.weights))
         if self.reg is not None and self._order is not None:
             given["reg"] = repr(self._penalty(factorization.shape[1], tuple(stored["grid"]), storage_options))
@@ -112,7 +96,7 @@ class Setup:
                     f"{'none' if fixed is None else fixed}: leave the flag out, or run factorize again"
                 )
 
-    def wants_cluster(self, A: Any, cluster: Cluster, storage_options: Any) -> bool:
+    def wants_cluster(self, A: "Opened", cluster: Cluster, storage_options: Storage) -> bool:
         """Whether worker processes would pay. A job too big for this machine is refused before any start."""
         from ..operators.operator import as_matrix
         from ..solver.api import plan
@@ -125,13 +109,20 @@ class Setup:
         return plan(A, **self.sketch, **local, storage_options=storage_options).worth_a_cluster
 
 
-def setup_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds ``setup: Setup``."""
-
-    @_flags
-    @functools.wraps(function)
-    def with_setup(**arguments: Any) -> Any:
-        setup = Setup(**{field.name: arguments.pop(field.name) for field in fields(Setup)})
-        return function(setup=setup, **arguments)
-
-    return with_setup
+setup_options = bundled(
+    "setup",
+    Setup,
+    click.option(
+        "--reg",
+        metavar="identity|d1|d2|FILE",
+        help="L: first or second differences, or a matrix.  [default: identity]",
+    ),
+    click.option("--grid", type=Shape(), help="x is an image or volume of this shape, such as 64x64."),
+    click.option("--weights", metavar="FILE", help="The diagonal of W. A weight of 0 masks a datum."),
+    click.option(
+        "--method", type=click.Choice(["auto", "paper"]), help="paper: as published.  [default: auto]"
+    ),
+    click.option("--tol", type=Number(), help="Sketch A to this absolute error, in the Frobenius norm."),
+    click.option("--rank", type=Count(), help="Sketch A at this rank."),
+    click.option("--max-rank", type=Count(), help="Never grow the sketch beyond this rank."),
+)

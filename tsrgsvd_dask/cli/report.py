@@ -1,7 +1,6 @@
 """``tsrgsvd report``."""
 
 import os
-from typing import Any
 
 import click
 
@@ -18,7 +17,9 @@ from .output import finish
 @options.storage_option
 @options.overwrite_option
 @options.json_option
-def report(store: str, output: str | None, storage_options: Any, overwrite: bool, as_json: bool) -> int:
+def report(
+    store: str, output: str | None, storage_options: options.Storage, overwrite: bool, as_json: bool
+) -> int:
     """Write one self-contained HTML page about the output of solve or reconstruct.
 
     It shows the result, each warning with what to do, the diagnostic plots, the time and bytes of each

@@ -85,11 +85,7 @@ def solve(
 
 
 def finish_solution(
-    solution: "Solution",
-    output: str | None,
-    seconds: float,
-    as_json: bool,
-    error: float | None = None,
+    solution: "Solution", output: str | None, seconds: float, as_json: bool, error: float | None = None
 ) -> int:
     """Print a solution's summary. ``error`` is its distance from the true x, where that is known."""
     fields = {name: getattr(solution, name) for name in _FIELDS}

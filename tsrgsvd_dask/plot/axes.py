@@ -1,6 +1,6 @@
 """What all the pictures share."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ..errors import InputError, require
 from ..results.solution import Solution
@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def checked(result: Any) -> Solution:
+def checked(result: object) -> Solution:
     if not isinstance(result, Solution):
         raise InputError(f"a picture needs the Solution that solve returns, not {type(result).__name__}")
     return result

@@ -3,12 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..results.solution import Floats, Solution
 from .axes import checked, explain_blank, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 _CHOSEN: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.2}
 _STAGES = {"sketch": ("sketch", "o"), "lambda": ("", "D"), "refine": ("refinement", ".")}
@@ -31,7 +33,6 @@ def picard(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
     ax.semilogy(index, beta / gamma, ".", markersize=size, label=r"$|u_i^H b|\,/\,\gamma_i$")
     if (lam := _first(result.lam)) > 0:
         ax.axhline(lam, label=f"λ = {lam:.3g}", **_CHOSEN)
-    _whole_ticks(ax)
     return _finish(ax, "i", "")
 
 
@@ -71,7 +72,6 @@ def spectrum(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
     ax.semilogy(np.arange(1, sigma.size + 1), sigma, marker="." if sigma.size <= 150 else "", label="σᵢ")
     if 0 < curves.residual_bound < np.inf:
         ax.axhline(curves.residual_bound, label=f"residual bound {curves.residual_bound:.2g}", **_CHOSEN)
-    _whole_ticks(ax)
     return _finish(ax, "i", "singular value")
 
 
@@ -101,25 +101,20 @@ def convergence(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
         ax.update_datalim([(passes[-1], rtol / 2), (passes[-1], rtol * 2)])
         ax.autoscale_view()
     ax.set_xlim(-0.04 * (passes[-1] + 1), 1.04 * passes[-1] + 1)
-    _whole_ticks(ax)
     return _finish(ax, "passes over A", "estimated relative error")
 
 
-def _positive(values: Any) -> Floats:
+def _positive(values: ArrayLike) -> Floats:
     """The values with NaN for those that a logarithmic axis cannot show."""
     values = np.asarray(values, float)
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
 
 
-def _first(value: Any) -> float:
+def _first(value: ArrayLike) -> float:
     return float(np.ravel(value)[0])
 
 
-def _whole_ticks(ax: "Axes") -> None:
-    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-
-
-def _label_short_range(axis: Any) -> None:
+def _label_short_range(axis: "Axis") -> None:
     """Under two decades Matplotlib labels the minor ticks too, and the labels run into each other."""
     from matplotlib import ticker
 
@@ -134,6 +129,8 @@ def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
     for axis in (ax.xaxis, ax.yaxis):
         if axis.get_scale() == "log":
             _label_short_range(axis)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.grid(alpha=0.25)
     ax.legend(fontsize="small", loc="best")
     return ax

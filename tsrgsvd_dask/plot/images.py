@@ -2,17 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from ..dense.arrays import Array
 from ..errors import InputError
 from ..formats.access.source import Source
 from ..results.solution import Solution
 from .axes import checked, titled
 
 if TYPE_CHECKING:
+    import dask.array
+    import zarr
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+    from matplotlib.image import AxesImage
+
+Colours: TypeAlias = "str | Colormap | None"
+Volume: TypeAlias = "Array | dask.array.Array | zarr.Array | Source"
 
 # Slices are averaged down to about this many pixels a side, more than any screen gives one of them.
 _LARGEST_SIDE = 1024
@@ -24,7 +32,7 @@ def solution(
     ax: "Axes | None" = None,
     column: int = 0,
     grid: Sequence[int] | None = None,
-    cmap: Any = None,
+    cmap: Colours = None,
 ) -> "Axes":
     """x as a curve, an image or slices of a volume, according to its grid.
 
@@ -67,14 +75,14 @@ def solution(
 
 
 def slices(
-    volume: Any, *, ax: "Axes | None" = None, indices: Sequence[int] | None = None, cmap: Any = "gray"
+    volume: Volume, *, ax: "Axes | None" = None, indices: Sequence[int] | None = None, cmap: Colours = "gray"
 ) -> "Axes":
     """Slices of a (z, y, x) NumPy, Dask or Zarr array side by side. Only those slices are read.
 
     By default there are three, evenly spread. They share a colour scale, which leaves out the highest
     and the lowest 0.1% of the values so that a few bright pixels cannot flatten the picture.
     """
-    shape: Any = getattr(volume, "shape", ())
+    shape: tuple[int, ...] = getattr(volume, "shape", ())
     if len(shape) != 3 or 0 in shape:
         raise InputError(f"slices needs an array of shape (z, y, x), not {shape or type(volume).__name__}")
     depth, height, width = shape
@@ -100,15 +108,15 @@ def slices(
     return ax
 
 
-def _plane(volume: Any, z: int) -> Any:
+def _plane(volume: Volume, z: int) -> Array:
     return volume.read(slice(z, z + 1))[0] if isinstance(volume, Source) else np.asarray(volume[z])
 
 
-def _real(values: Any) -> Any:
+def _real(values: Array) -> Array:
     return np.abs(values) if np.iscomplexobj(values) else values.astype(float)
 
 
-def _shrunk(plane: Any) -> Any:
+def _shrunk(plane: Array) -> Array:
     for axis, size in enumerate(plane.shape):
         if size > _LARGEST_SIDE:
             starts = np.arange(0, size, math.ceil(size / _LARGEST_SIDE))
@@ -117,7 +125,7 @@ def _shrunk(plane: Any) -> Any:
     return plane
 
 
-def _colour_bar(ax: "Axes", image: Any, modulus: bool, *, below: bool) -> None:
+def _colour_bar(ax: "Axes", image: "AxesImage", modulus: bool, *, below: bool) -> None:
     # An inset follows the image's own box and takes no room from the caller's other axes.
     inset = ax.inset_axes((0.2, -0.1, 0.6, 0.05) if below else (1.03, 0, 0.04, 1))
     orientation = "horizontal" if below else "vertical"

@@ -4,7 +4,7 @@
 ``gravity3d``, where ``n`` is the side of the grid. Any sizes will do.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .classic import Baart, Deriv2, Foxgood, Gravity, Heat, Parallax, Phillips, Shaw
 from .imaging import Blur, Gravity3D
@@ -86,7 +86,7 @@ def gravity3d(n: int, *, m: int | None = None, rng: int = 0) -> Problem:
     return Gravity3D(n, m=m, rng=rng).build()
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # Loaded on first use, so that a problem in memory does not import Dask and Zarr.
     if name in ("StoredProblem", "generate"):
         from . import stored

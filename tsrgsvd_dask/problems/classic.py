@@ -13,8 +13,6 @@ _SIMPSON = ((0.0, 1 / 6), (0.5, 4 / 6), (1.0, 1 / 6))
 
 
 class Baart(Recipe):
-    name = "baart"
-
     def entries(self, i: Indices, j: Indices) -> Floats:
         hs, ht = np.pi / (2 * self.m), np.pi / self.n
         cosines = [(np.cos((j + node) * ht), weight) for node, weight in _SIMPSON]
@@ -32,8 +30,6 @@ class Baart(Recipe):
 
 
 class Deriv2(Recipe):
-    name = "deriv2"
-
     def entries(self, i: Indices, j: Indices) -> Floats:
         hs, ht = 1 / self.m, 1 / self.n
         s, t = midpoints(i, self.m), midpoints(j, self.n)
@@ -53,8 +49,6 @@ class Deriv2(Recipe):
 
 
 class Foxgood(Recipe):
-    name = "foxgood"
-
     def entries(self, i: Indices, j: Indices) -> Floats:
         return np.sqrt(midpoints(i, self.m) ** 2 + midpoints(j, self.n) ** 2) / self.n
 
@@ -67,8 +61,6 @@ class Foxgood(Recipe):
 
 
 class Gravity(Recipe):
-    name = "gravity"
-
     def __init__(
         self, n: int, *, m: int | None = None, depth: float = 0.25, irregular: bool = False, rng: int = 0
     ) -> None:
@@ -95,8 +87,6 @@ class Gravity(Recipe):
 
 
 class Heat(Recipe):
-    name = "heat"
-
     def entries(self, i: Indices, j: Indices) -> Floats:
         # The kernel underflows to exactly zero long before this floor, which stands for all τ ≤ 0.
         tau = np.maximum((i + 1) / self.m - midpoints(j, self.n), 1e-6)
@@ -110,7 +100,6 @@ class Heat(Recipe):
 
 
 class Phillips(Recipe):
-    name = "phillips"
     _OMEGA = np.pi / 3
 
     def entries(self, i: Indices, j: Indices) -> Floats:
@@ -142,8 +131,6 @@ class Phillips(Recipe):
 
 
 class Shaw(Recipe):
-    name = "shaw"
-
     def entries(self, i: Indices, j: Indices) -> Floats:
         s, t = np.pi * (midpoints(i, self.m) - 0.5), np.pi * (midpoints(j, self.n) - 0.5)
         return np.pi / self.n * ((np.cos(s) + np.cos(t)) * np.sinc(np.sin(s) + np.sin(t))) ** 2
@@ -154,7 +141,6 @@ class Shaw(Recipe):
 
 
 class Parallax(Recipe):
-    name = "parallax"
     _SIGMA, _BIN = 0.014234, 0.005
     # A histogram of 640 observed parallaxes: W. M. Smart, Stellar Dynamics, 1938.
     _COUNTS = (

@@ -1,7 +1,6 @@
 """Problems on 2-D and 3-D grids whose singular values decay slowly."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +11,6 @@ from .recipe import Floats, Indices, Recipe, midpoints, positive_number, whole_n
 
 
 class Blur(Recipe):
-    name = "blur"
     sparse = True
 
     def __init__(self, n: int, *, sigma: float = 1.5) -> None:
@@ -20,29 +18,22 @@ class Blur(Recipe):
         self.sigma = positive_number("sigma", sigma)
         self.reach = min(math.ceil(4 * self.sigma), self.side - 1)
         super().__init__(self.side**2)
+        self.grid, self.row_entries = (self.side, self.side), (2 * self.reach + 1) ** 2
 
-    @property
-    def grid(self) -> tuple[int, ...]:
-        return self.side, self.side
-
-    @property
-    def row_entries(self) -> int:
-        return (2 * self.reach + 1) ** 2
-
-    def _along_one_axis(self) -> Any:
+    def _along_one_axis(self) -> scipy.sparse.csr_array:
         """The share of a Gaussian that falls on each pixel, out to 4σ. Light that leaves is lost."""
         offsets = np.arange(-self.reach, self.reach + 1)
         shares = ndtr((0.5 - np.abs(offsets)) / self.sigma) - ndtr((-0.5 - np.abs(offsets)) / self.sigma)
         return scipy.sparse.diags_array(shares, offsets=offsets, shape=self.grid, format="csr")
 
-    def entries(self, i: Indices, j: Indices) -> Any:
+    def entries(self, i: Indices, j: Indices) -> scipy.sparse.csr_array:
         T = self._along_one_axis()
         first, last = int(i[0, 0]) // self.side, int(i[-1, 0]) // self.side
         image_rows = scipy.sparse.kron(T[first : last + 1], T, format="csr")
         top = int(i[0, 0]) - first * self.side
         return image_rows[top : top + i.size, j[0, 0] : j[0, -1] + 1]
 
-    def block(self, rows: slice, columns: slice, dtype: DTypeLike = np.float64) -> Any:
+    def block(self, rows: slice, columns: slice, dtype: DTypeLike = np.float64) -> scipy.sparse.csr_array:
         i, j = np.arange(*rows.indices(self.m)), np.arange(*columns.indices(self.n))
         block = scipy.sparse.csr_array(self.entries(i[:, None], j[None, :]), dtype=dtype)
         block.eliminate_zeros()
@@ -59,19 +50,15 @@ class Blur(Recipe):
 
 
 class Gravity3D(Recipe):
-    name = "gravity3d"
     # Depth, north, east, radius and density of each buried body.
     _BODIES = ((0.12, 0.3, 0.35, 0.08, 1.0), (0.2, 0.65, 0.7, 0.12, 0.8), (0.1, 0.75, 0.25, 0.06, -0.6))
 
     def __init__(self, n: int, *, m: int | None = None, rng: int = 0) -> None:
         self.side = whole_number("n", n)
-        self.layers = (self.side + 1) // 2
+        layers = (self.side + 1) // 2
         self.seed = whole_number("rng", rng, 0)
-        super().__init__(self.layers * self.side**2, m=self.side**2 if m is None else m)
-
-    @property
-    def grid(self) -> tuple[int, ...]:
-        return self.layers, self.side, self.side
+        super().__init__(layers * self.side**2, m=self.side**2 if m is None else m)
+        self.grid = layers, self.side, self.side
 
     def stations(self, i: Indices) -> Floats:
         """North and east of consecutive stations. Two draws each, so a block can skip to its own."""

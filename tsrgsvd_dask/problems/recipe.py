@@ -4,15 +4,18 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from ..dense.arrays import Array
 from ..errors import InputError
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Block: TypeAlias = NDArray[np.floating] | scipy.sparse.csr_array
 
 # Entries evaluated at once: few enough that a formula's temporaries stay in the cache.
 _STRIP_ENTRIES = 1 << 16
@@ -35,37 +38,27 @@ class Problem:
     """
 
     name: str
-    A: Any = field(repr=False)
+    A: Block = field(repr=False)
     b: Floats = field(repr=False)
-    x: Any = field(repr=False)
+    x: Floats | None = field(repr=False)
     grid: tuple[int, ...]
 
 
 class Recipe(ABC):
     """The formulas of one problem at one size. It pickles small. Indices run from 0."""
 
-    name: str
     sparse: ClassVar[bool] = False
 
     def __init__(self, n: int, *, m: int | None = None) -> None:
         self.n = whole_number("n", n)
         self.m = self.n if m is None else whole_number("m", m)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.m, self.n
-
-    @property
-    def grid(self) -> tuple[int, ...]:
-        return (self.n,)
-
-    @property
-    def row_entries(self) -> int:
-        """The most entries that one row stores."""
-        return self.n
+        self.name, self.shape = type(self).__name__.lower(), (self.m, self.n)
+        self.grid: tuple[int, ...] = (self.n,)
+        #: The most entries that one row stores.
+        self.row_entries = self.n
 
     @abstractmethod
-    def entries(self, i: Indices, j: Indices) -> Any:
+    def entries(self, i: Indices, j: Indices) -> Block:
         """A[i, j] for a column of row numbers and a row of column numbers."""
 
     @abstractmethod
@@ -76,7 +69,7 @@ class Recipe(ABC):
         """The right-hand side where it has a formula of its own, and None where it is Ax."""
         return None
 
-    def block(self, rows: slice, columns: slice, dtype: DTypeLike = np.float64) -> Any:
+    def block(self, rows: slice, columns: slice, dtype: DTypeLike = np.float64) -> Block:
         """A[rows, columns], evaluated in double precision and rounded to ``dtype``."""
         i, j = np.arange(*rows.indices(self.m)), np.arange(*columns.indices(self.n))
         block = np.empty((i.size, j.size), dtype)
@@ -87,7 +80,7 @@ class Recipe(ABC):
 
     def build(self) -> Problem:
         A, x, b = self.block(slice(None), slice(None)), self.solution(), self.data()
-        return Problem(self.name, A, A @ x if b is None else b, x, self.grid)
+        return Problem(self.name, A, A @ np.asarray(x) if b is None else b, x, self.grid)
 
 
 class Transposed(Recipe):
@@ -97,9 +90,9 @@ class Transposed(Recipe):
         if len(original.grid) > 1 or original.solution() is None:
             raise InputError(f"{original.name} cannot be transposed: that needs a true solution on a line")
         super().__init__(original.m, m=original.n)
-        self.original, self.name = original, original.name
+        self.original = original
 
-    def entries(self, i: Indices, j: Indices) -> Any:
+    def entries(self, i: Indices, j: Indices) -> Block:
         return self.original.entries(j.T, i.T).T
 
     def solution(self) -> Floats:
@@ -107,7 +100,7 @@ class Transposed(Recipe):
         return np.interp(new, old, np.asarray(self.original.solution()))
 
 
-def add_noise(b: Any, level: float, *, rng: int | np.random.Generator | None = None) -> Any:
+def add_noise(b: ArrayLike, level: float, *, rng: int | np.random.Generator | None = None) -> Array:
     """Return b + e, with white Gaussian e scaled so that ``‖e‖ = level·‖b‖`` exactly.
 
     Each column of a two-dimensional b gets its own draw and scale. Complex data gets complex noise.
@@ -129,13 +122,13 @@ def midpoints(index: Indices, cells: int) -> Floats:
     return (index + 0.5) / cells
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
     return int(value)
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise InputError(f"{name} must be a finite number above zero, not {value!r}")
     return float(value)

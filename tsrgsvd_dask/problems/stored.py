@@ -3,31 +3,33 @@
 import functools
 import inspect
 import math
-import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from dask.utils import format_bytes
 from numpy.typing import DTypeLike
 
 from ..errors import InputError
-from ..formats.access.locations import Location, locate
+from ..formats.access.locations import PathLike, StorageOptions, locate
 from ..stores.sparse_zarr import write_sparse
 from ..stores.staging import StagedGroup, staged_group
 from ..stores.targets import ArrayTarget
 from ..stream.dask_engine import open_engine
-from ..stream.engine import Engine
+from ..stream.engine import Engine, Ref
 from ..stream.preflight import check_cluster
 from ..stream.resources import machine_memory
 from .classic import Baart, Deriv2, Foxgood, Gravity, Heat, Parallax, Phillips, Shaw
 from .imaging import Blur, Gravity3D
-from .recipe import Floats, Recipe, Transposed, add_noise, whole_number
+from .recipe import Block, Floats, Recipe, Transposed, add_noise, whole_number
 
-RECIPES: dict[str, Any] = {
-    recipe.name: recipe
+if TYPE_CHECKING:
+    from distributed import Client
+
+RECIPES: dict[str, type[Recipe]] = {
+    recipe.__name__.lower(): recipe
     for recipe in (Baart, Deriv2, Foxgood, Gravity, Heat, Parallax, Phillips, Shaw, Blur, Gravity3D)
 }
 _CHUNK_BYTES = 64 << 20
@@ -62,17 +64,9 @@ class StoredProblem:
     noise_norm: float
 
 
-class _Form(NamedTuple):
-    """How A is stored."""
-
-    dtype: np.dtype[Any]
-    chunks: tuple[int, ...]
-    compression: str | None
-
-
 def generate(
     name: str,
-    path: str | os.PathLike[str],
+    path: PathLike,
     n: int,
     *,
     noise_level: float | None = None,
@@ -82,10 +76,10 @@ def generate(
     transpose: bool = False,
     rng: int = 0,
     overwrite: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    client: Any = None,
+    storage_options: StorageOptions | None = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: float | None,
 ) -> StoredProblem:
     """Write a problem of any size as a Zarr group with the arrays ``A``, ``b`` and ``x``.
 
@@ -117,15 +111,22 @@ def generate(
     if str(dtype) not in ("float32", "float64") and dtype not in (np.float32, np.float64):
         raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
     dtype = np.dtype(dtype)
-    chunks = _chunks(recipe, dtype, chunks)
-    place = locate(path, storage_options)
+    shape, chunks, place = recipe.shape, _chunks(recipe, dtype, chunks), locate(path, storage_options)
     with (
         staged_group(place, kind="problem", overwrite=overwrite) as group,
         open_engine(client, progress=progress) as engine,
     ):
         engine.label = f"writing {name}"
-        write = _write_sparse if recipe.sparse else _write_dense
-        product = write(recipe, x if b is None else None, group, _Form(dtype, chunks, compression), engine)
+        if recipe.sparse:
+            make, height, at = functools.partial(_rows, recipe, dtype), chunks[0], group.folder.location / "A"
+            write_sparse(at, shape, dtype, height, make, engine, compression=compression)
+            shared, tops = engine.put(x), range(0, recipe.m, height)
+            parts = [engine.work(_product, recipe, dtype, top, top + height, shared) for top in tops]
+        else:
+            target = group.create_array("A", shape, dtype, chunks, compression=compression)
+            _check_room(target, group, engine, compressed=compression is not None)
+            parts = _write_dense(recipe, x if b is None else None, target, engine)
+        product = np.hstack(engine.fetch(*parts))
         exact = product if b is None else b
         noisy = add_noise(exact, level, rng=rng)
         noise_norm = float(np.linalg.norm(noisy - exact))
@@ -135,12 +136,12 @@ def generate(
         settings = {"problem": name, "n": n, **options, "transpose": transpose, "noise_level": level}
         group.attrs.update(settings={**settings, "seed": rng}, grid=recipe.grid, noise_norm=noise_norm)
     A_at, b_at, x_at = ((place / member).name for member in "Abx")
-    return StoredProblem(
-        A_at, b_at, None if x is None else x_at, recipe.shape, chunks, recipe.grid, noise_norm
-    )
+    return StoredProblem(A_at, b_at, None if x is None else x_at, shape, chunks, recipe.grid, noise_norm)
 
 
-def make_recipe(name: str, n: int, *, rng: int = 0, transpose: bool = False, **options: Any) -> Recipe:
+def make_recipe(
+    name: str, n: int, *, rng: int = 0, transpose: bool = False, **options: float | None
+) -> Recipe:
     """The recipe of that name. Options that are None are left at their defaults."""
     if name not in RECIPES:
         raise InputError(f"there is no problem {name!r}; choose from {', '.join(RECIPES)}")
@@ -150,11 +151,12 @@ def make_recipe(name: str, n: int, *, rng: int = 0, transpose: bool = False, **o
         known = ", ".join(key for key in accepted if key != "rng")
         raise InputError(f"{name} has no option {unknown[0]}; it takes {known}")
     seed = whole_number("rng", rng, 0)
-    recipe = RECIPES[name](n, **options, **({"rng": seed} if "rng" in accepted else {}))
+    build: Callable[..., Recipe] = RECIPES[name]
+    recipe = build(n, **options, **({"rng": seed} if "rng" in accepted else {}))
     return Transposed(recipe) if transpose else recipe
 
 
-def _chunks(recipe: Recipe, dtype: np.dtype[Any], chunks: Any) -> tuple[int, ...]:
+def _chunks(recipe: Recipe, dtype: np.dtype, chunks: int | Sequence[int] | None) -> tuple[int, ...]:
     m, n = recipe.shape
     entries = _CHUNK_BYTES // dtype.itemsize
     if chunks is None:
@@ -173,67 +175,49 @@ def _chunks(recipe: Recipe, dtype: np.dtype[Any], chunks: Any) -> tuple[int, ...
     return min(rows, m), min(columns, n)
 
 
-def _write_dense(recipe: Recipe, x: Floats | None, group: StagedGroup, form: _Form, engine: Engine) -> Floats:
-    """Write A, and return Ax if given x."""
-    dtype, chunks, compression = form
-    target = group.create_array("A", recipe.shape, dtype, chunks, compression=compression)
-    if compression is None:
-        _check_disk(group.folder.location, recipe.m * recipe.n * dtype.itemsize)
-    chunk_bytes = math.prod(chunks) * dtype.itemsize
-    if engine.client is not None:
-        check_cluster(engine.client, (), [group])
-        _check_memory(engine.client, chunk_bytes)
-    height, width = chunks[0] * max(1, _LEAST_TASK_BYTES // chunk_bytes), chunks[1]
+def _write_dense(recipe: Recipe, x: Floats | None, target: ArrayTarget, engine: Engine) -> list[Ref]:
+    """Tasks that write A, and give the bands of Ax if given x."""
+    chunks = target.chunks
+    stacked = max(1, _LEAST_TASK_BYTES // (math.prod(chunks) * target.dtype.itemsize))
+    height, width = chunks[0] * stacked, chunks[1]
     bands = [slice(top, top + height) for top in range(0, recipe.m, height)]
     tasks = []
     for left in range(0, recipe.n, width):
         columns = slice(left, left + width)
         part = None if x is None else engine.put(x[columns])
         tasks.append([engine.work(_write_block, recipe, target, rows, columns, part) for rows in bands])
-    sums = [engine.call(sum, list(row)) for row in zip(*tasks, strict=True)]
-    del tasks  # Or the engine would keep every partial product.
-    return np.hstack(engine.fetch(*sums))
+    return [engine.call(sum, list(row)) for row in zip(*tasks, strict=True)]
 
 
-def _write_block(recipe: Recipe, target: ArrayTarget, rows: slice, columns: slice, x: Floats | None) -> Any:
+def _write_block(
+    recipe: Recipe, target: ArrayTarget, rows: slice, columns: slice, x: Floats | None
+) -> Floats | float:
     block = recipe.block(rows, columns, target.dtype)
     target.write((rows, columns), block)
     # Unlike @, einsum promotes a float32 block piece by piece instead of copying it.
     return 0.0 if x is None else np.einsum("ij,j->i", block, x)
 
 
-def _write_sparse(
-    recipe: Recipe, x: Floats | None, group: StagedGroup, form: _Form, engine: Engine
-) -> Floats:
-    """Write A, and return Ax."""
-    dtype, chunks, compression = form
-    make, height = functools.partial(_rows, recipe, dtype), chunks[0]
-    write_sparse(
-        group.folder.location / "A", recipe.shape, dtype, height, make, engine, compression=compression
-    )
-    shared = engine.put(x)
-    parts = [engine.work(_product, make, top, top + height, shared) for top in range(0, recipe.m, height)]
-    return np.hstack(engine.fetch(*parts))
-
-
-def _rows(recipe: Recipe, dtype: np.dtype[Any], start: int, stop: int) -> Any:
+def _rows(recipe: Recipe, dtype: np.dtype, start: int, stop: int) -> Block:
     return recipe.block(slice(start, stop), slice(None), dtype)
 
 
-def _product(make: Any, start: int, stop: int, x: Floats) -> Floats:
-    return make(start, stop) @ x
+def _product(recipe: Recipe, dtype: np.dtype, start: int, stop: int, x: Floats) -> Floats:
+    return _rows(recipe, dtype, start, stop) @ x
 
 
-def _check_disk(folder: Location, needed: int) -> None:
-    if folder.local and needed > (free := shutil.disk_usage(folder.path).free):
+def _check_room(target: ArrayTarget, group: StagedGroup, engine: Engine, *, compressed: bool) -> None:
+    folder = group.folder.location
+    needed, chunk = (math.prod(shape) * target.dtype.itemsize for shape in (target.shape, target.chunks))
+    if folder.local and not compressed and needed > (free := shutil.disk_usage(folder.path).free):
         raise InputError(f"A needs {format_bytes(needed)}, but the disk has {format_bytes(free)} free")
-
-
-def _check_memory(client: Any, chunk_bytes: int) -> None:
-    for worker in client.scheduler_info(n_workers=-1)["workers"].values():
+    if engine.client is None:
+        return
+    check_cluster(engine.client, (), [group])
+    for worker in engine.client.scheduler_info(n_workers=-1)["workers"].values():
         # A chunk, its padded or compressed copy, and room for the worker itself.
-        if 0 < (worker["memory_limit"] or 0) < 3 * chunk_bytes * worker["nthreads"]:
+        if 0 < (worker["memory_limit"] or 0) < 3 * chunk * worker["nthreads"]:
             raise InputError(
-                f"chunks of {format_bytes(chunk_bytes)} are too large for workers of "
+                f"chunks of {format_bytes(chunk)} are too large for workers of "
                 f"{format_bytes(worker['memory_limit'])}: choose smaller chunks"
             )

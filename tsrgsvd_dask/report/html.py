@@ -1,12 +1,15 @@
-"""Pieces of an HTML page. Any string that is not ``Markup`` is escaped, so users' text stays text."""
+"""Pieces of an HTML page. object string that is not ``Markup`` is escaped, so users' text stays text."""
 
 import base64
 import html
 import io
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -40,23 +43,23 @@ class Markup(str):
     """HTML that is ready to be inserted."""
 
 
-def tag(name: str, *children: Any, css: str = "") -> Markup:
+def tag(name: str, *children: object, css: str = "") -> Markup:
     opening = f'{name} class="{css}"' if css else name
     inner = "".join(child if isinstance(child, Markup) else html.escape(str(child)) for child in children)
     return Markup(f"<{opening}>{inner}</{name}>")
 
 
-def facts(rows: Iterable[tuple[str, Any]]) -> Markup:
+def facts(rows: Iterable[tuple[str, object]]) -> Markup:
     return tag("table", *(tag("tr", tag("th", label), tag("td", text)) for label, text in rows), css="facts")
 
 
-def numbers(heading: Sequence[str], rows: Iterable[Sequence[Any]]) -> Markup:
+def numbers(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> Markup:
     body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows)
     table = tag("table", tag("tr", *(tag("th", cell) for cell in heading)), *body, css="numbers")
     return tag("div", table, css="scroll")
 
 
-def picture(draw: Callable[..., Any], caption: str, size: tuple[float, float] = (4.4, 3.6)) -> Markup:
+def picture(draw: Callable[..., "Axes"], caption: str, size: tuple[float, float] = (4.4, 3.6)) -> Markup:
     """A figure with the PNG of ``draw(ax=...)`` inside it. Touches neither pyplot nor a display."""
     figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
     title = draw(ax=figure.add_subplot()).get_title()

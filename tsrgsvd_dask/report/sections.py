@@ -1,8 +1,7 @@
 """The sections that the pages about a solution and about a volume share."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,13 +14,10 @@ from ..stores.staging import StoredGroup
 from .html import Markup, facts, numbers, page, picture, tag
 
 _STAGES = {"sketch": "sketch", "lambda": "choice of λ", "refine": "refinement"}
-_CURVES: list[tuple[Callable[..., Any], str]] = [
+_CURVES = [
     (plot.lcurve, "Misfit against roughness as λ varies. A good λ often lies near the corner."),
     (plot.gcv, "An estimate of how badly each λ would predict data that were left out."),
-    (
-        plot.picard,
-        "Where the data's coefficients level off they are noise. λ damps the terms with γ below it.",
-    ),
+    (plot.picard, "Where the coefficients level off they are noise. λ damps the terms with γ below it."),
     (plot.spectrum, "What the sketch found of A. All that it left out is below the bound."),
     (plot.convergence, "Estimated distance of x from the exact minimiser, as A was read."),
 ]
@@ -87,11 +83,11 @@ def _passes(history: Sequence[Step]) -> Markup:
     return tag("div", total, numbers(heading, rows))
 
 
-def settings_table(settings: Mapping[str, Any]) -> Markup:
+def settings_table(settings: Mapping[str, object]) -> Markup:
     return facts((name, _text(value)) for name, value in settings.items() if value is not None)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, Mapping):

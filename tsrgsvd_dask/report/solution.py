@@ -1,7 +1,7 @@
 """The page about a solution."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from ..stores.solution import load_solution
 from ..stores.staging import StoredGroup
 from .html import facts, picture, tag
 from .sections import diagnostics, section, settings_table, store_page, verdict, warning_boxes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _WIDE = (11.0, 4.2)
 
@@ -33,7 +36,7 @@ def solution_page(group: StoredGroup) -> str:
     )
 
 
-def _columns(result: Solution, *, ax: Any) -> Any:
+def _columns(result: Solution, *, ax: "Axes") -> "Axes":
     """λ and the residual of every right-hand side, where an odd one stands out."""
     count = result.x.shape[1]
     for label, values in (("λ", result.lam), ("residual norm", result.residual_norm)):
