@@ -221,7 +221,7 @@ def _wait_for_workers(client: "Client", count: int) -> None:
     from ..stream.watch import wait_for
 
     def connected() -> int:
-        return len(wait_for(client, lambda: client.scheduler.ncores()))
+        return len(wait_for(client, lambda: client.nthreads(asynchronous=True)))
 
     if (present := connected()) < count:
         say(f"Waiting for {count} worker(s); {present} connected so far.")
