@@ -2,6 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import tsrgsvd_dask as ts
 from tests.planted import gaussian, planted
@@ -96,3 +97,15 @@ def test_every_layout_covers_the_matrix_within_the_budget():
             a < b for edges in (layout.strips, layout.panels, layout.across) for a, b in pairwise(edges)
         )
     assert accepted > 150
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("flipped", [False, True])
+def test_a_panels_values_are_what_it_multiplies_by(kind, flipped):
+    rng = np.random.default_rng(0)
+    A, w = (rng.standard_normal((7, 4)) + 1j * rng.standard_normal((7, 4))).astype("c8"), rng.random(7)
+    values = Panel(kind(A), "A", range(7), range(4), w, flipped).values()
+    wanted = w[:, None] * A
+    assert values.dtype == A.dtype
+    assert abs(values - (wanted.conj().T if flipped else wanted)).max() < 1e-6
+    assert Panel(A, "A", range(7), range(4)).values() is A

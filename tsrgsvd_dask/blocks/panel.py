@@ -1,12 +1,12 @@
 """One block of WA in memory, and its two products."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse
 
-from ..dense.arrays import Array, first_non_finite, power
+from ..dense.arrays import Array, adjoint, first_non_finite, power
 from ..errors import InputError
 
 
@@ -39,6 +39,18 @@ class Panel:
 
     def normal(self, X: Array) -> Array:
         return self.adjoint_times(self.times(X))
+
+    def values(self) -> Array | scipy.sparse.sparray:
+        """The entries that ``times`` multiplies by: ``height`` rows, in the block's own precision.
+
+        They are not checked, and may be the user's own array, so they must not be written to.
+        """
+        values = self.matrix
+        if self.weights is not None:
+            weights = self.weights.astype(np.finfo(values.dtype).dtype)
+            sparse = scipy.sparse.issparse(values)
+            values = scipy.sparse.diags_array(weights) @ values if sparse else values * weights[:, None]
+        return adjoint(values) if self.flipped else values
 
     def energy(self) -> float:
         """The squared Frobenius norm."""
@@ -75,16 +87,19 @@ class Panel:
             result = in_precision(product, X, np.dtype(self.matrix.dtype))
         # A NaN or Inf in the block spoils the product, which is far smaller to search.
         if not np.isfinite(result).all():
-            raise InputError(self._diagnosis())
+            self.explain_non_finite()
         return result
 
-    def _diagnosis(self) -> str:
+    def explain_non_finite(self) -> NoReturn:
+        """Raise the reason why something computed from this panel is NaN or Inf."""
         rows, columns = self.rows, self.columns
         block = f"the block [{rows.start}:{rows.stop}, {columns.start}:{columns.stop}]"
         if found := first_non_finite(self.matrix):
             (i, j), value = found
-            return f"{self.name} holds {value} in {block}, first at [{rows[i]}, {columns[j]}]"
-        return f"products with {block} of {self.name} overflow {self.matrix.dtype}; rescale A and b"
+            raise InputError(f"{self.name} holds {value} in {block}, first at [{rows[i]}, {columns[j]}]")
+        raise InputError(
+            f"products with {block} of {self.name} overflow {self.matrix.dtype}; rescale A and b"
+        )
 
 
 def in_precision(product: Any, X: Array, dtype: np.dtype[Any]) -> Array:

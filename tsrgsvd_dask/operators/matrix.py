@@ -17,6 +17,7 @@ from ..dense.arrays import Array, as_array, double, floating
 from ..errors import InputError
 from ..formats.access.source import Source
 from ..stream.engine import Engine, Ref
+from .protocols import MakeInverse
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,13 @@ class Tile:
 class Matrix(ABC):
     """A, checked. ``dtype`` is the type of its products, and ``name`` what messages call it.
 
-    ``rank_bound`` leaves out the rows and columns that are known to be empty.
+    ``rank_bound`` leaves out the rows and columns that are known to be empty. ``preconditioner`` is
+    the one that an operator supplies.
     """
 
     name = "A"
     source: Source | None = None
+    preconditioner: MakeInverse | None = None
     storage: Storage
 
     def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
@@ -61,6 +64,9 @@ class Matrix(ABC):
     @abstractmethod
     def strip(self, engine: Engine, tile: Tile) -> Ref:
         """The panels of a tile, as the argument of a task."""
+
+    def check_adjoint(self) -> None:  # noqa: B027
+        """Raise unless the two products are each other's adjoints, as those of stored entries are."""
 
     def _stored(self, kind: str, chunks: Any, nbytes: int, **facts: Any) -> None:
         m, n = self.shape

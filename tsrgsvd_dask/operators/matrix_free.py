@@ -1,16 +1,17 @@
 """An A that is known only by its products: a SciPy or PyLops operator, or anything like one."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ..blocks.panel import Panel
 from ..blocks.random import Stream, uniform
-from ..dense.arrays import Array
+from ..dense.arrays import Array, adjoint
 from ..errors import InputError
 from ..stream.engine import Engine, Ref
 from .matrix import Matrix, Tile
+from .protocols import HasNormal, HasPreconditioner
 
 #: What a product is assumed to cost, in stored entries of a sparse matrix per row and column.
 _ENTRIES_PER_SIDE = 30
@@ -52,12 +53,12 @@ class _OperatorPanel(Panel):
         return self.matrix.apply(Y, "r")
 
     def normal(self, X: Array) -> Array:
-        shortcut = getattr(self.matrix.operator, "tsrgsvd_normal", None)
-        if shortcut is None:
+        operator = self.matrix.operator
+        if not isinstance(operator, HasNormal):
             return super().normal(X)
 
         def product(X: Array) -> Array:
-            result = shortcut(X, self.weights)
+            result = operator.tsrgsvd_normal(X, self.weights)
             return Panel.normal(self, X) if result is NotImplemented else result
 
         return self._checked(product, X)
@@ -65,21 +66,25 @@ class _OperatorPanel(Panel):
     def energy(self) -> float:
         return np.nan
 
-    def _diagnosis(self) -> str:
-        return "the operator A gave NaN or Inf for a finite input"
+    def values(self) -> Array:
+        """At the price of a product for each row or column, whichever are fewer."""
+        if len(self.rows) < len(self.columns):
+            return adjoint(self.adjoint_times(np.eye(len(self.rows))))
+        return self.times(np.eye(len(self.columns)))
+
+    def explain_non_finite(self) -> NoReturn:
+        raise InputError("the operator A gave NaN or Inf for a finite input")
 
 
 class MatrixFree(Matrix):
-    """It runs in this process. Operators inside this package may add two shortcuts:
-
-    ``tsrgsvd_normal(X, weights)`` for AᴴW²AX (or NotImplemented), and
-    ``tsrgsvd_preconditioner(lam, L, weights)`` for a function that approximates (AᴴW²A + λ²LᴴL)⁻¹.
-    """
+    """It runs in this process, and may offer what ``protocols`` lists."""
 
     def __init__(self, operator: Any) -> None:
         super().__init__(operator.shape, getattr(operator, "dtype", None) or np.float64)
         self.operator, (m, n) = operator, self.shape
         self._products = _Products(operator, self.dtype)
+        if isinstance(operator, HasPreconditioner):
+            self.preconditioner = operator.tsrgsvd_preconditioner
         self._stored("operator", [(0, m), (0, n)], 0, entries=_ENTRIES_PER_SIDE * (m + n), sparse=True)
 
     def strip(self, engine: Engine, tile: Tile) -> Ref:
