@@ -1,7 +1,8 @@
-"""Reads of A, and time per right-hand side, beside SciPy's LSQR at equal accuracy.
+"""Against LSQR.
 
-LSQR is handed the λ that this package chose, and is stopped at the first iteration count at which it is
-within RTOL of the exact minimiser: better than any stopping rule could do.
+SciPy's LSQR runs on [A; λL]. It is handed the λ that this package chose, and is stopped at the first
+iteration that is within 1e-3 of the exact minimiser, which no stopping rule could know. Error is this
+package's distance from that minimiser. The noise is 1e-2. The run takes about 4 minutes.
 """
 
 import shutil
@@ -16,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 import tsrgsvd_dask as ts
 
 from .out_of_core import cluster
-from .reporting import Run, machine, table
+from .reporting import Run, table
 
 RTOL = 1e-3
 
@@ -173,7 +174,7 @@ def main():
             for name, r in repeated.items()
         ],
     )
-    run.publish({"machine": f"Measured on {machine()}.", "reads": reads, "columns": columns}, {})
+    run.publish({"reads": reads, "columns": columns})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,18 @@
-"""A matrix larger than the workers' memory: one solve beside a plain read and Dask's svd_compressed."""
+"""A matrix larger than memory.
+
+A is a 65,536 × 8,192 gravity matrix (irregular stations, depth 0.1) in Zarr, in chunks of 1,024 rows: 4 GiB
+in float64, with a spectrum that decays fast. L is first differences and the noise is 1e-3. The cluster is two
+workers of one thread and 1 GB.
+
+- **Solve** is `ts.solve` with no option but the seed, the choice of λ included.
+- **`sum`** is `da.from_zarr(A).sum()`.
+- **`svd_compressed`** has `k=54, compute=True`, and gives Uᵀb, the singular values and V. It chooses no λ and
+  ignores L.
+
+Times are medians of three to five runs with A in the page cache, as far as it fits. Peak is a worker's
+resident memory during a solve, and Planned is `ts.plan`'s forecast of it. The run needs Linux, about 13
+minutes and 21 GB of disk.
+"""
 
 import os
 import re
@@ -16,7 +30,7 @@ from distributed import Client, LocalCluster
 
 import tsrgsvd_dask as ts
 
-from .reporting import Run, machine, table
+from .reporting import Run, table
 
 GIB = 2**30
 REPEATS = 5
@@ -226,10 +240,7 @@ def main():
             for key, label in (("solve", "Solve"), ("read", "`sum`"), ("product", "Matrix products alone"))
         ],
     )
-    run.publish(
-        {"machine": f"Measured on {machine()}.", "variants": variants, "sizes": scaling, "workers": speed_up},
-        {},
-    )
+    run.publish({"variants": variants, "sizes": scaling, "workers": speed_up})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""Keeping measurements between runs, and writing them into the docs."""
+"""Keeping measurements between runs, and writing them into docs/measurements.md."""
 
 import argparse
+import inspect
 import io
 import os
 import re
@@ -12,10 +13,14 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
+END = "<!-- end -->\n"
 
 
 class Run:
-    """One run of a benchmark made of named jobs, each of which gives a dict of numbers and arrays."""
+    """One run of a benchmark made of named jobs, each of which gives a dict of numbers and arrays.
+
+    ``name`` is the benchmark's module and ``description`` its docstring: a title, and then the method.
+    """
 
     def __init__(self, name, description, arguments=None, root=ROOT):
         parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
@@ -25,6 +30,7 @@ class Run:
         parser.add_argument("--seconds", type=float, default=np.inf, help="start no job after this long")
         options = parser.parse_args(arguments)
 
+        self.name, self._description = name, description
         self.quick, self._deadline = options.quick, time.monotonic() + options.seconds
         self.folder = root / ".benchmarks_cache" / (name + "-quick" * self.quick)
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -32,8 +38,8 @@ class Run:
             for record in self.folder.glob("*.npz"):
                 if re.search(options.again or "", record.stem):
                     record.unlink()
-        self._template = root / "docs" / f"{name}.md"
-        self.page = self.folder / self._template.name if self.quick else self._template
+        self._manual = root / "docs" / "measurements.md"
+        self.page = self.folder / self._manual.name if self.quick else self._manual
 
     def job(self, name, function, *arguments):
         record = self.folder / f"{name}.npz"
@@ -48,25 +54,37 @@ class Run:
         with np.load(record) as saved:
             return {key: value[()] for key, value in saved.items()}
 
-    def publish(self, sections, figures):
+    def publish(self, sections, figures=None):
+        """Write the heading, the method, the machine and each Markdown text in ``sections`` into the page."""
         if self.quick:
-            shutil.copyfile(self._template, self.page)
-        refresh(self.page, sections)
-        for name, figure in figures.items():
+            shutil.copyfile(self._manual, self.page)
+        title, _, method = inspect.cleandoc(self._description).partition("\n")
+        origin = f"`python -m benchmarks.{self.name}`, on {machine()}."
+        heading = "\n\n".join(filter(None, [f"## {title.rstrip('.')}", method.strip(), origin]))
+        blocks = {self.name: heading} | {f"{self.name}: {key}": text for key, text in sections.items()}
+        self.page.write_text(refreshed(self.page.read_text(encoding="utf-8"), blocks), encoding="utf-8")
+        for name, figure in (figures or {}).items():
             save_figure(figure, self.page.parent / "images" / f"{name}.png")
         print(*sections.values(), f"Wrote {self.page}", sep="\n\n")
 
 
-def refresh(page, sections):
-    """Replace what stands between ``<!-- NAME -->`` and ``<!-- end -->``, for each name in ``sections``."""
-    text = page.read_text(encoding="utf-8")
-    for name, content in sections.items():
-        before, marker, rest = text.partition(f"<!-- {name} -->\n")
-        old, end, after = rest.partition("<!-- end -->")
+def refreshed(text, blocks):
+    """``text`` with each of ``blocks`` between ``<!-- ITS NAME -->`` and ``<!-- end -->``.
+
+    A block that has no place yet follows the one before it. If it is the first, it goes at the end.
+    """
+    position = len(text)
+    for name, content in blocks.items():
+        marker = f"<!-- {name} -->\n"
+        if marker not in text:
+            text = f"{text[:position]}\n{marker}{END}{text[position:]}"
+        before, _, rest = text.partition(marker)
+        old, end, after = rest.partition(END)
         if not end or "<!--" in old:
-            raise ValueError(f"{page} has no section from <!-- {name} --> to <!-- end -->")
-        text = f"{before}{marker}\n{content}\n\n{end}{after}"
-    page.write_text(text, encoding="utf-8")
+            raise ValueError(f"{marker.strip()} is not closed by {END.strip()}")
+        before += f"{marker}\n{content}\n\n{END}"
+        text, position = before + after, len(before)
+    return text
 
 
 def table(header, rows):

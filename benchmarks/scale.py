@@ -1,4 +1,9 @@
-"""Tasks, graph size and traffic of one solve as A grows tenfold, and a model of 10 TB on 100 workers."""
+"""Tasks and traffic as A grows.
+
+A is a float64 gravity matrix with 8,192 columns in chunks of 1,024 rows, with first differences and the
+automatic λ, on two workers of 4 GB. Its rows repeat one survey, so that every chunk can be a link to one
+file; that affects time, which is not reported here, and no count. The run takes about a minute.
+"""
 
 import os
 import tempfile
@@ -17,7 +22,7 @@ from tsrgsvd_dask.solver.compress.range_finder import PROBES
 from tsrgsvd_dask.stream import remote
 from tsrgsvd_dask.stream.cluster import connect
 
-from .reporting import Run, machine, rounded, table
+from .reporting import Run, rounded, table
 
 ROWS = 1024
 MODEL_BYTES, MODEL_WORKERS, MODEL_MEMORY = 10**13, 100, "16GB"
@@ -135,8 +140,7 @@ def main(arguments=None):
     run = Run("scale", __doc__, arguments)
     n, sizes = (512, (2, 20)) if run.quick else (8192, (8, 80, 800))
     records = [run.job(f"chunks-{chunks}", measure, chunks, n) for chunks in sizes]
-    measured = f"{measured_table(records)}\n\nMeasured on {machine()}."
-    run.publish({"measured": measured, "model": model_table(records, n)}, {})
+    run.publish({"measured": measured_table(records), "model": model_table(records, n)})
 
 
 if __name__ == "__main__":

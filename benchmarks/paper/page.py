@@ -1,9 +1,9 @@
-"""The tables and figures of docs/paper.md."""
+"""The tables and figures of the paper's experiments."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..reporting import machine, rounded, table
+from ..reporting import rounded, table
 from .experiments import TABLES, TRIANGLE
 
 LABELS = {
@@ -129,7 +129,7 @@ def sections(results):
     examples = _examples(results)
     square, wide, (scan,) = examples.values()
     return {
-        "setting": f"Medians over {square[0].seeds} seeds ({scan.seeds} for tomography), on {machine()}.",
+        "setting": f"Medians over {square[0].seeds} seeds ({scan.seeds} for tomography).",
         "summary": _summary(results, examples),
         "table 6.1": _by_problem(results, square, "gcv"),
         "table 6.2": _by_problem(results, square, "lcurve"),

@@ -1,10 +1,10 @@
-"""The tables and the plot of docs/peers.md."""
+"""The tables and the plot of the comparison with other packages."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..paper.experiments import SQUARE
-from ..reporting import machine, rounded, table
+from ..reporting import rounded, table
 from .problems import RTOL
 
 LABELS = {
@@ -17,7 +17,6 @@ LABELS = {
     "pylops": "PyLops LSQR",
     "pylops-stacked": "PyLops LSQR, stacked",
 }
-TARGET = 100
 
 
 def _milliseconds(found):
@@ -60,12 +59,11 @@ def _seven(results):
     return table(["", *SQUARE], rows)
 
 
-def _target(results):
+def _pytikhonov(results):
     ours, theirs = ([results[problem][name] for problem in SQUARE] for name in ("tsrgsvd", "pytikhonov"))
     ratios = [peer["seconds"] / own["seconds"] for own, peer in zip(ours, theirs, strict=True)]
     rows = [
         ["times faster than PyTikhonov", *(f"{ratio:.0f}" for ratio in ratios)],
-        [f"target of {TARGET}", *("met" if ratio >= TARGET else "**missed**" for ratio in ratios)],
         ["error from the true x: this package", *(rounded(found["error"]) for found in ours)],
         ["error from the true x: PyTikhonov", *(rounded(found["error"]) for found in theirs)],
     ]
@@ -102,8 +100,8 @@ def _losses(results):
 def sections(results):
     rate = results["stored"]["floor"]["rate"]
     return {
-        "setting": f"Measured on {machine()}. Its matrix products run at {rate / 1e9:.0f} Gflop/s.",
-        "target": _target(results),
+        "setting": f"Large matrix products run at {rate / 1e9:.0f} Gflop/s on this machine.",
+        "pytikhonov": _pytikhonov(results),
         "losses": _losses(results),
         "seven": _seven(results),
         "stored": _one(results["stored"]),

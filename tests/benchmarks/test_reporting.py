@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from benchmarks.reporting import ROOT, Run, refresh, rounded, table
+from benchmarks.reporting import ROOT, Run, refreshed, rounded, table
 
 
 def test_a_run_measures_everything_unless_told_to_resume(tmp_path):
@@ -23,16 +23,23 @@ def test_a_run_measures_everything_unless_told_to_resume(tmp_path):
     assert values(8) == [8, 8]
 
 
-def test_refresh_replaces_sections_and_keeps_the_prose(tmp_path):
-    page = tmp_path / "page.md"
-    page.write_text("a\n<!-- one -->\nold\n<!-- end -->\nb\n<!-- open -->\nc\n<!-- two -->\n<!-- end -->\n")
-    refresh(page, {"one": table(["", "x"], [["y"]])})
-    after = page.read_text()
-    assert after.startswith("a\n<!-- one -->\n\n|  | x |\n| --- | --: |\n| y |  |\n\n<!-- end -->\nb\n")
-    for name in ("open", "absent"):
-        with pytest.raises(ValueError, match=name):
-            refresh(page, {"two": "new", name: "new"})
-    assert page.read_text() == after
+def test_blocks_are_replaced_and_the_prose_is_kept():
+    text = "a\n<!-- one -->\nold\n<!-- end -->\nb\n<!-- open -->\nc\n<!-- two -->\n<!-- end -->\n"
+    after = refreshed(text, {"one": table(["", "x"], [["y"]])})
+    assert after == text.replace("old\n", "\n|  | x |\n| --- | --: |\n| y |  |\n\n")
+    with pytest.raises(ValueError, match="open"):
+        refreshed(text, {"two": "new", "open": "new"})
+
+
+def test_a_new_benchmark_adds_its_section_and_a_new_table_stays_within_it(tmp_path):
+    (tmp_path / "docs").mkdir()
+    (page := tmp_path / "docs" / "measurements.md").write_text("# Measurements\n")
+    Run("first", "One.\n\nIts method.", [], tmp_path).publish({"times": "stale"})
+    Run("second", "Two.", [], tmp_path).publish({"times": "other"})
+    Run("first", "One.\n\nIts method.", [], tmp_path).publish({"times": "fresh", "reads": "added"})
+    Run("first", "One.", ["--quick"], tmp_path).publish({"times": "quick"})
+    shown = [line for line in page.read_text().splitlines()[1:] if line and line[0] not in "<`"]
+    assert shown == ["## One", "Its method.", "fresh", "added", "## Two", "other"]
 
 
 @pytest.mark.parametrize(
@@ -49,7 +56,7 @@ def test_the_paper_s_experiments_fill_every_section_of_their_page(tmp_path):
     from benchmarks.paper import experiments, page
 
     (tmp_path / "docs").mkdir()
-    shutil.copy(ROOT / "docs" / "paper.md", tmp_path / "docs")
+    shutil.copy(ROOT / "docs" / "measurements.md", tmp_path / "docs")
     run = Run("paper", "", [], tmp_path)
     cases = [
         ("square", "shaw", 32),
@@ -63,7 +70,6 @@ def test_the_paper_s_experiments_fill_every_section_of_their_page(tmp_path):
     np.testing.assert_allclose(shaw["paper"]["error"], shaw["bare"]["error"], rtol=1e-4)
 
     sections = page.sections(results)
-    run.publish(sections, {})
     text = run.page.read_text(encoding="utf-8")
-    assert set(re.findall("<!-- (.*) -->", text)) == {*sections, "end"}
+    assert set(re.findall("<!-- paper: (.*) -->", text)) == set(sections)
     assert f"| GSVD | {rounded(shaw['gsvd']['error'][0, 1])} (0.039) |" in sections["table 6.2"]
