@@ -11,7 +11,7 @@ import tsrgsvd_dask as ts
 from tests.planted import dense, distance, exact, force_layout, gaussian, planted
 from tsrgsvd_dask.solver.compress import sketcher
 
-VERSION_1 = Path(__file__).parent / "version1"
+VERSION_1 = Path(__file__).parents[1] / "released" / "version1"
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
