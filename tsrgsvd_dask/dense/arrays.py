@@ -1,14 +1,15 @@
 """Checks and small helpers for arrays held in this process."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..errors import InputError
 
 Array = NDArray[Any]
+Sparse: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix
 
 EPS = float(np.finfo(np.float64).eps)
 #: The decades either side of 1 within which data must lie. Matrices enter in higher powers, and get half.
@@ -25,14 +26,14 @@ def power(X: Array) -> Array:
     return X.real**2 + X.imag**2 if np.iscomplexobj(X) else X * X
 
 
-def ratio(numerator: Any, denominator: Any) -> Array:
+def ratio(numerator: Array | float, denominator: Array | float) -> Array:
     """numerator / denominator, and 0 where the denominator is not positive."""
     return np.where(denominator > 0, numerator / np.where(denominator > 0, denominator, 1), 0)
 
 
-def floating(dtype: Any, name: str) -> np.dtype[Any]:
+def floating(given: DTypeLike, name: str) -> np.dtype[Any]:
     """The BLAS type in which numbers of ``dtype`` are multiplied."""
-    dtype = np.dtype(dtype)
+    dtype = np.dtype(given)
     if dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, but its type is {dtype}")
     if dtype.kind == "c":
@@ -40,14 +41,14 @@ def floating(dtype: Any, name: str) -> np.dtype[Any]:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def double(*dtypes: Any) -> np.dtype[Any]:
+def double(*dtypes: DTypeLike) -> np.dtype[Any]:
     """float64, or complex128 if any of the types is complex."""
     return np.dtype(np.complex128 if any(np.dtype(d).kind == "c" for d in dtypes) else np.float64)
 
 
-def first_non_finite(matrix: Any) -> tuple[tuple[int, ...], Any] | None:
+def first_non_finite(matrix: Array | Sparse) -> tuple[tuple[int, ...], complex] | None:
     """Index and value of a NaN or Inf in a dense or sparse array, if it has one."""
-    if scipy.sparse.issparse(matrix):
+    if isinstance(matrix, Sparse):
         entries = matrix.tocoo()
         found = first_non_finite(entries.data)
         return found and (tuple(int(axis[found[0]]) for axis in entries.coords), found[1])
@@ -58,12 +59,12 @@ def first_non_finite(matrix: Any) -> tuple[tuple[int, ...], Any] | None:
     return index, matrix[index]
 
 
-def require_finite(matrix: Any, name: str) -> None:
+def require_finite(matrix: Array | Sparse, name: str) -> None:
     if found := first_non_finite(matrix):
         raise InputError(f"{name} holds {found[1]} at index {list(found[0])}; NaN and Inf cannot be used")
 
 
-def require_moderate(sizes: Any, name: str, digits: int = DATA_DIGITS // 2) -> None:
+def require_moderate(sizes: ArrayLike, name: str, digits: int = DATA_DIGITS // 2) -> None:
     """Refuse sizes whose powers could leave double precision, where an underflow would pass for zero."""
     sizes = np.ravel(sizes).astype(np.float64)
     if (extreme := sizes[(sizes != 0) & ((sizes < 10.0**-digits) | (sizes > 10.0**digits))]).size:
@@ -72,16 +73,16 @@ def require_moderate(sizes: Any, name: str, digits: int = DATA_DIGITS // 2) -> N
         )
 
 
-def largest(matrix: Any, axis: int | None = None) -> Any:
+def largest(matrix: Array | Sparse, axis: int | None = None) -> Array:
     """The largest modulus in a dense or sparse array, or along an axis of a dense one."""
-    return np.abs(matrix.tocsr().data if scipy.sparse.issparse(matrix) else matrix).max(axis, initial=0)
+    return np.abs(matrix.tocsr().data if isinstance(matrix, Sparse) else matrix).max(axis, initial=0)
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: ArrayLike | Sparse, name: str) -> Array:
     """``value`` as a dense array of numbers."""
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them in, and mask data with weights of 0")
-    if scipy.sparse.issparse(value):
+    if isinstance(value, Sparse):
         value = value.toarray()
     try:
         array = np.asarray(value)

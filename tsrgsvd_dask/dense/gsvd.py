@@ -1,15 +1,16 @@
 """The dense generalized SVD, and the classical solutions that it gives."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, Notice, announce
 from .arrays import (
     DATA_DIGITS,
     EPS,
     Array,
+    Sparse,
     adjoint,
     as_array,
     double,
@@ -20,7 +21,7 @@ from .arrays import (
     require_moderate,
 )
 from .cosine_sine import cosine_sine, padded_svd
-from .rules import Rule
+from .rules import Lam, PerColumn, Rule
 from .spectrum import Spectrum
 
 
@@ -29,9 +30,9 @@ class DenseSolution:
     """A solution from a dense GSVD. ``lam`` is None for a truncated one."""
 
     x: Array = field(repr=False)
-    lam: Any
-    residual_norm: Any
-    seminorm: Any
+    lam: float | Array | None
+    residual_norm: float | Array
+    seminorm: float | Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class GSVD:
         lengths = np.linalg.norm(self.X, axis=0)
         return np.linalg.pinv(self.X / lengths, rtol=0) / lengths[:, None]
 
-    def solve(self, b: Any, lam: float | str = "auto", *, noise: Any = None) -> DenseSolution:
+    def solve(self, b: ArrayLike, lam: Lam = "auto", *, noise: PerColumn | None = None) -> DenseSolution:
         """Minimise ``‖Ax − b‖² + λ²‖Lx‖²`` for b of shape (m,) or (m, r); ``lam`` as in ``solve``."""
         B = self._columns(b)
         rule = Rule.parse(lam, noise, B.shape[1])
@@ -77,19 +78,18 @@ class GSVD:
         announce(choice.notices())
         return self._solution(b, beta, outside, coefficients(self, beta, choice.lam), choice.lam)
 
-    def truncated(self, b: Any, k: int) -> DenseSolution:
+    def truncated(self, b: ArrayLike, k: int) -> DenseSolution:
         """The TGSVD solution: the k largest finite γ, plus the part in the null space of L."""
         finite = np.flatnonzero((self.c > 0) & (self.s > 0))
         if not isinstance(k, int | np.integer) or not 0 <= k <= len(finite):
-            raise InputError(
-                f"k must be an integer from 0 to {len(finite)}, the count of finite γ > 0: {k!r}"
-            )
+            count = len(finite)
+            raise InputError(f"k must be an integer from 0 to {count}, the count of finite γ > 0: {k!r}")
         beta, outside = expand(self, self._columns(b))
         y = ratio(beta, self.c[:, None])
         y[finite[: len(finite) - k]] = 0
         return self._solution(b, beta, outside, y, None)
 
-    def _columns(self, b: Any) -> Array:
+    def _columns(self, b: ArrayLike) -> Array:
         B = as_array(b, "b")
         if B.ndim not in (1, 2) or len(B) != len(self.U) or not B.size:
             raise InputError(f"b has shape {B.shape}, but A has {len(self.U)} rows")
@@ -97,12 +97,12 @@ class GSVD:
         require_moderate(largest(B, 0), "b", DATA_DIGITS)
         return B.reshape(len(B), -1)
 
-    def _solution(self, b: Any, beta: Array, outside: Array, y: Array, lam: Any) -> DenseSolution:
-        residual, seminorm = norms(self, beta, outside, y)
+    def _solution(self, b: ArrayLike, beta: Array, rest: Array, y: Array, lam: Array | None) -> DenseSolution:
+        residual, seminorm = norms(self, beta, rest, y)
         if np.ndim(b) == 2:
             return DenseSolution(self.X @ y, lam, residual, seminorm)
-        lam = None if lam is None else float(lam[0])
-        return DenseSolution(self.X @ y[:, 0], lam, float(residual[0]), float(seminorm[0]))
+        one = None if lam is None else float(lam[0])
+        return DenseSolution(self.X @ y[:, 0], one, float(residual[0]), float(seminorm[0]))
 
 
 def expand(G: GSVD, B: Array) -> tuple[Array, Array]:
@@ -175,7 +175,7 @@ def shared_null_notice(dimension: int) -> Notice:
     )
 
 
-def gsvd(A: Any, L: Any) -> GSVD:
+def gsvd(A: ArrayLike | Sparse, L: ArrayLike | Sparse) -> GSVD:
     """The generalized SVD of two matrices in memory, of any shapes and ranks.
 
     Parameters

@@ -1,9 +1,9 @@
 """The rules that choose λ, for all right-hand sides at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any
+from enum import IntEnum
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from ..errors import InputError, Notice
 from .arrays import DATA_DIGITS, Array, ratio, require_moderate
 from .spectrum import Curves, Spectrum
 
-RULES = ("auto", "gcv", "lcurve", "discrepancy")
-#: The edge of a search that ended because smaller λ took too many iterations.
-TOO_SLOW = -2
+RuleName = Literal["auto", "gcv", "lcurve", "discrepancy"]
+RULES: tuple[RuleName, ...] = get_args(RuleName)
+#: One number, or one for each column of b.
+PerColumn = float | np.floating | np.integer | Sequence[float] | Array
+Lam = RuleName | PerColumn
 
 _POINTS_PER_DECADE = 16
 #: How far the search reaches beyond the smallest and the largest γ. Past that, x no longer changes.
@@ -27,78 +29,76 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 Criterion = Callable[[Curves], Array]
 
 
+class Edge(IntEnum):
+    """Where a search for λ ended. ``TOO_SLOW`` is where smaller λ took too many iterations."""
+
+    TOO_SLOW, LOWER, INSIDE, UPPER = -2, -1, 0, 1
+
+
+TOO_SLOW = Edge.TOO_SLOW
+
+
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """λ for each column, and where its search ended.
+    """λ for each column, and the ``Edge`` at which its search ended."""
 
-    ``edge`` is −1 on the lower bound, 1 on the upper, ``TOO_SLOW``, or else 0.
-    """
-
-    rule: str
+    rule: RuleName | Literal["fixed"]
     lam: Array
     edge: Array
 
     def notices(self) -> list[Notice]:
         found = []
-        for edge, (code, message, advice) in _EDGE_NOTICES[self.rule == "discrepancy"].items():
-            if count := np.count_nonzero(self.edge == edge):
+        for edge, notice in (_ON_BOUND | (_UNREACHABLE if self.rule == "discrepancy" else {})).items():
+            if count := int(np.count_nonzero(self.edge == edge)):
                 where = f" for {count} of {len(self.edge)} columns" if len(self.edge) > 1 else ""
-                if count < len(self.edge):
-                    advice += " If the columns are alike, shared_lam steadies the choice."
-                found.append(Notice(code, message.format(where), advice))
+                hint = " If the columns are alike, shared_lam steadies the choice." * (count < len(self.edge))
+                found.append(Notice(notice.code, notice.message.format(where), notice.advice + hint))
         return found
 
 
-_STOPPED_EARLY = (
-    "lambda-on-bound",
-    "The search for λ stopped early{}: the rule asks for a smaller λ, at which the iteration is too slow. "
-    "The data may be free of noise.",
-    "To go lower, give λ as a number.",
-)
-_EDGE_NOTICES = {
-    False: {
-        TOO_SLOW: _STOPPED_EARLY,
-        -1: (
-            "lambda-on-bound",
-            "λ ended on the lower bound of its search{}: the data can be fitted as if free of noise.",
-            'If they are noisy, give lam="discrepancy" with the noise norm, or a number.',
-        ),
-        1: (
-            "lambda-on-bound",
-            "λ ended on the upper bound of its search{}: beyond the prior and the null space of L, "
-            "the data look like noise.",
-            "Check that b belongs to A, or give λ as a number.",
-        ),
-    },
-    True: {
-        TOO_SLOW: _STOPPED_EARLY,
-        -1: (
-            "noise-unreachable",
-            "The noise level cannot be reached{}: even the smallest λ leaves a larger residual.",
-            "Check that noise is the norm ‖We‖ of the whole error, and not a standard deviation.",
-        ),
-        1: (
-            "noise-unreachable",
-            "The noise level cannot be reached{}: even the largest λ leaves a smaller residual.",
-            "Check that noise is the norm ‖We‖ of the error, in the units of b.",
-        ),
-    },
+_ON_BOUND = {
+    Edge.TOO_SLOW: Notice(
+        "lambda-on-bound",
+        "The search for λ stopped early{}: the rule asks for a smaller λ, at which the iteration is too "
+        "slow. The data may be free of noise.",
+        "To go lower, give λ as a number.",
+    ),
+    Edge.LOWER: Notice(
+        "lambda-on-bound",
+        "λ ended on the lower bound of its search{}: the data can be fitted as if free of noise.",
+        'If they are noisy, give lam="discrepancy" with the noise norm, or a number.',
+    ),
+    Edge.UPPER: Notice(
+        "lambda-on-bound",
+        "λ ended on the upper bound of its search{}: beyond the prior and the null space of L, "
+        "the data look like noise.",
+        "Check that b belongs to A, or give λ as a number.",
+    ),
+}
+_UNREACHABLE = {
+    Edge.LOWER: Notice(
+        "noise-unreachable",
+        "The noise level cannot be reached{}: even the smallest λ leaves a larger residual.",
+        "Check that noise is the norm ‖We‖ of the whole error, and not a standard deviation.",
+    ),
+    Edge.UPPER: Notice(
+        "noise-unreachable",
+        "The noise level cannot be reached{}: even the largest λ leaves a smaller residual.",
+        "Check that noise is the norm ‖We‖ of the error, in the units of b.",
+    ),
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """How λ is to be found: ``name`` is one of ``RULES``, or ``"fixed"``.
+    """How λ is to be found. ``values`` holds, per column, the fixed λ or the noise norm."""
 
-    ``values`` holds, per column, the fixed λ or the noise norm.
-    """
-
-    name: str
+    name: RuleName | Literal["fixed"]
     values: Array
     shared: bool = False
 
     @classmethod
-    def parse(cls, lam: Any, noise: Any, columns: int, shared: bool = False) -> "Rule":
+    def parse(cls, lam: Lam, noise: PerColumn | None, columns: int, shared: bool = False) -> "Rule":
         """Check the user's ``lam`` and ``noise``. A noise level turns "auto" into "discrepancy"."""
         if isinstance(lam, str):
             if lam not in RULES:
@@ -113,7 +113,7 @@ class Rule:
             raise InputError(f'noise is used only by lam="discrepancy", but lam is {lam!r}')
         values = _per_column(lam, "lam", columns)
         require_moderate(np.maximum(values, 1), "lam", DATA_DIGITS)
-        return cls("fixed", values, shared=isinstance(lam, Real) or np.ndim(lam) == 0)
+        return cls("fixed", values, shared=np.ndim(lam) == 0)
 
     @classmethod
     def fixed(cls, lam: Array) -> "Rule":
@@ -126,10 +126,10 @@ class Rule:
         """Apply the rule; ``within`` replaces the interval that is searched."""
         count = len(self.values)
         if self.name == "fixed":
-            return Choice(self.name, self.values, np.zeros(count, int))
+            return Choice(self.name, self.values, np.full(count, Edge.INSIDE))
         if spectrum is None or not len(spectrum.gamma):
             # Nothing is both seen by A and penalised by L, so every λ gives the same x.
-            return Choice(self.name, np.ones(count), np.zeros(count, int))
+            return Choice(self.name, np.ones(count), np.full(count, Edge.INSIDE))
         noise = self.values
         if self.shared:
             spectrum, noise = spectrum.pooled(), np.array([np.linalg.norm(noise)])
@@ -138,7 +138,7 @@ class Rule:
         # Where the data leave nothing to fit, every λ gives the same x as well.
         silent = ~spectrum.power.any(axis=0)
         lam = np.where(silent, np.clip(spectrum.gamma[-1], *(within or (0, np.inf))), np.exp(log_lam))
-        edge = np.where(silent, 0, edge)
+        edge = np.where(silent, Edge.INSIDE, edge)
         return Choice(self.name, np.resize(lam, count), np.resize(edge, count))
 
     def _search(
@@ -150,7 +150,7 @@ class Rule:
         if self.name == "auto":
             if spectrum.free < 0.5 and np.ptp(spectrum.gamma) <= 1e-6 * spectrum.gamma[-1]:
                 # As for A = L = I: nothing tells signal from noise, so the data are believed.
-                return np.full(spectrum.columns, wide[0]), np.full(spectrum.columns, -1)
+                return np.full(spectrum.columns, wide[0]), np.full(spectrum.columns, Edge.LOWER)
             likeliest, _ = _minimise(spectrum, wide, Curves.evidence)
             return _minimise(spectrum, wide, Curves.guarded_gcv, likeliest)
         criterion = Curves.gcv if self.name == "gcv" else Curves.flatness
@@ -163,7 +163,7 @@ class Rule:
         return log_lam, edge
 
 
-def _per_column(value: Any, name: str, columns: int) -> Array:
+def _per_column(value: Lam, name: str, columns: int) -> Array:
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or array.shape not in ((), (columns,)):
         raise InputError(f"{name} must be a real number, or one for each of b's {columns} columns: {value!r}")
@@ -182,7 +182,6 @@ def _minimise(
     spectrum: Spectrum, grid: Array, criterion: Criterion, least: Array | float = -np.inf
 ) -> tuple[Array, Array]:
     """The global minimum over the grid at or above ``least``, polished between its neighbours."""
-
     values = criterion(spectrum.on_grid(np.exp(grid)))
     values = np.where(np.isnan(values) | (grid[:, None] < least), np.inf, values)
     best = values.argmin(axis=0)
@@ -193,7 +192,7 @@ def _minimise(
     groups = (slice(start, start + width) for start in range(0, spectrum.columns, width))
     log_lam = np.concatenate([_polish(spectrum.take(g), criterion, low[g], high[g]) for g in groups])
     edge = (log_lam >= grid[-1] - _STEP).astype(int) - (log_lam <= grid[0] + _STEP)
-    return log_lam, np.where(grid[0] == grid[-1], -1, edge)
+    return log_lam, np.where(grid[0] == grid[-1], Edge.LOWER, edge)
 
 
 def _polish(spectrum: Spectrum, criterion: Criterion, low: Array, high: Array) -> Array:
