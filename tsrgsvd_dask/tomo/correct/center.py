@@ -56,9 +56,8 @@ def find_center(
         doubt = "no two views are nearly opposite"
     else:
         return center, []
-    return center, [
-        Notice("center-uncertain", f"The rotation centre {center:g} is uncertain: {doubt}.", _ADVICE)
-    ]
+    message = f"The rotation centre {center:g} is uncertain: {doubt}."
+    return center, [Notice("center-uncertain", message, _ADVICE)]
 
 
 def _by_consistency(sinograms: list[Array], arc: Arc) -> tuple[float, float]:
@@ -142,7 +141,6 @@ def _rebin(sinogram: Array, arc: Arc, center: float, source_distance: float) -> 
     tilts = np.degrees(np.arctan((np.arange(sinogram.shape[1]) - center) / source_distance))
     result = sinogram.copy()
     for column, tilt in enumerate(tilts):
-        result[arc.views, column] = np.interp(
-            arc.angles - tilt, arc.angles, sinogram[arc.views, column], period=360
-        )
+        values = sinogram[arc.views, column]
+        result[arc.views, column] = np.interp(arc.angles - tilt, arc.angles, values, period=360)
     return result

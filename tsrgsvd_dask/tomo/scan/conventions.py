@@ -35,9 +35,7 @@ def find_projections(tree: Tree, within: str) -> str:
     def beside(name: str) -> list[str]:
         return [posixpath.dirname(path) for path in arrays if posixpath.basename(path) == name]
 
-    entries = [
-        group for group in beside("definition") if text(tree.scalar(f"{group}/definition")) == "NXtomo"
-    ]
+    entries = [at for at in beside("definition") if text(tree.scalar(f"{at}/definition")) == "NXtomo"]
     images = [
         path
         for path, shape in arrays.items()
@@ -108,9 +106,7 @@ def find_pixel_size(tree: Tree, data: str) -> tuple[float, float] | None:
         return None if factor is None else value * factor
 
     instrument, homes = "/measurement/instrument", [posixpath.dirname(data)]
-    if data.endswith(
-        _DETECTOR_DATA
-    ):  # Where the sample has a pixel size, the detector's is before the optics.
+    if data.endswith(_DETECTOR_DATA):  # Beside a sample's pixel size, the detector's is before the optics.
         homes.insert(0, data.removesuffix(_DETECTOR_DATA) + "/sample")
     patterns = [f"{home}/{{}}_pixel_size" for home in homes] + [
         f"{instrument}/{name}"
@@ -122,9 +118,8 @@ def find_pixel_size(tree: Tree, data: str) -> tuple[float, float] | None:
         )
     ]
     if not tree.first(instrument, "objective/magnification", "detection_system/objective/magnification"):
-        patterns += [
-            f"{instrument}/detector/{name}" for name in ("pixel_size_{}", "{}_pixel_size", "pixel_size")
-        ]
+        names = ("pixel_size_{}", "{}_pixel_size", "pixel_size")
+        patterns += [f"{instrument}/detector/{name}" for name in names]
     for pattern in patterns:
         if width := length(pattern.replace("{}", "x")):
             return length(pattern.replace("{}", "y")) or width, width

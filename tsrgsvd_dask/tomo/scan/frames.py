@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from ...errors import InputError, Notice
@@ -19,7 +19,7 @@ BATCH_BYTES = 32 << 20
 class MemorySource(Source):
     """A NumPy or Dask array behind the interface of a file."""
 
-    def __init__(self, array: Any, name: str) -> None:
+    def __init__(self, array: Array | da.Array, name: str) -> None:
         self.array, self.name = array, name
         self.shape, self.dtype = tuple(array.shape), np.dtype(array.dtype)
         self.chunks = tuple(getattr(array, "chunksize", (1,) * array.ndim))

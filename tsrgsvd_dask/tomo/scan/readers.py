@@ -4,21 +4,22 @@ import hashlib
 import os
 import posixpath
 import re
-from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import TypeAlias
 
+import dask.array as da
 import numpy as np
 import zarr
 from scipy import sparse
 
 from ...errors import InputError
-from ...formats.access.locations import Location, locate
+from ...formats.access.locations import Location, StorageOptions, locate
 from ...formats.access.source import Source
 from ...formats.hdf5 import open_hdf5
 from ...formats.matlab73 import has_matlab_variables
 from ...formats.open import open_array, read_vector
 from ...formats.zarr_group import node_metadata
+from ...operators.types import DataLike
 from ..geometry.angles import in_degrees
 from ..geometry.domain import Array
 from . import conventions
@@ -26,22 +27,25 @@ from .frames import Frames, MemorySource, Scan
 from .tiffs import TiffFolder, TiffSource, is_tiff
 from .trees import Hdf5Tree, Tree, ZarrTree
 
+Part: TypeAlias = DataLike | zarr.Group | Location | Source
+"""A part of a scan: an array, a file or folder, or a path within the scan's own file."""
+
 _NUMBER = r"([-+]?[0-9]+(?:\.[0-9]+)?)"
 _RANGE = re.compile(rf"{_NUMBER}(:|\.\.){_NUMBER}")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def open_scan(
-    scan: Any,
+    scan: Part,
     *,
     data: str | None = None,
-    flats: Any = None,
-    darks: Any = None,
-    angles: Any = None,
-    image_key: Any = None,
+    flats: Part | None = None,
+    darks: Part | None = None,
+    angles: Part | None = None,
+    image_key: Part | None = None,
     angle_units: str | None = None,
     axes: str | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> Scan:
     """Find the parts of a scan. Each argument that is given overrides what the file says."""
     with ExitStack() as stack:
@@ -72,14 +76,14 @@ def open_scan(
 class _Reader:
     """``found`` holds the parts that the scan's own file or folder supplies."""
 
-    def __init__(self, stack: ExitStack, options: Mapping[str, Any] | None) -> None:
+    def __init__(self, stack: ExitStack, options: StorageOptions | None) -> None:
         self.stack, self.options = stack, options
         self.tree: Tree | None = None
         self.data = ""
-        self.found: dict[str, Any] = {}
+        self.found: dict[str, Part | None] = {}
         self.sources: list[Source] = []
 
-    def open_projections(self, scan: Any, data: str | None, axes: str | None) -> Frames:
+    def open_projections(self, scan: Part, data: str | None, axes: str | None) -> Frames:
         if isinstance(scan, zarr.Group) and isinstance(scan.store, zarr.storage.LocalStore):
             scan = scan.store.root / scan.path
         if isinstance(scan, str | os.PathLike):
@@ -102,11 +106,10 @@ class _Reader:
             raise InputError(
                 f"{source.name} has shape {source.shape}; a scan is (angles, rows, columns), or one sinogram"
             )
-        return Frames.of(
-            source, _axes(axes) if axes else stored or ("fyx" if len(source.shape) == 3 else "fx")
-        )
+        usual = "fyx" if len(source.shape) == 3 else "fx"
+        return Frames.of(source, _axes(axes) if axes else stored or usual)
 
-    def open_field(self, field: Any, role: str, projections: Frames) -> Frames:
+    def open_field(self, field: Part, role: str, projections: Frames) -> Frames:
         source, stored = self._open(field, f"the array of {role}")
         axes = projections.axes
         if len(source.shape) == len(axes) - 1:
@@ -121,7 +124,7 @@ class _Reader:
             )
         return frames
 
-    def image_keys(self, given: Any, frames: int) -> Array | None:
+    def image_keys(self, given: Part | None, frames: int) -> Array | None:
         if given is None and self.tree is not None:
             given = conventions.find_image_key(self.tree, self.data, frames)
         if given is None:
@@ -138,7 +141,7 @@ class _Reader:
             keys = np.where(marks == -1, 3, keys)  # Frames taken for alignment.
         return keys
 
-    def degrees(self, given: Any, units: str | None, projections: Frames, frames: int) -> Array:
+    def degrees(self, given: Part | None, units: str | None, projections: Frames, frames: int) -> Array:
         count, name = projections.shape[0], projections.source.name
         given = self.found.get("angles") if given is None else given
         if isinstance(given, str) and (match := _RANGE.fullmatch(given)):
@@ -212,17 +215,18 @@ class _Reader:
     def _is_plain_folder(place: Location) -> bool:
         return bool(place.entries()) and node_metadata(place) is None
 
-    def _inner(self, item: Any) -> str | None:
+    def _inner(self, item: object) -> str | None:
         """The path, if this names an array inside the scan's own file."""
-        inside = isinstance(item, str) and self.tree is not None and self.tree.has(_absolute(item))
-        return _absolute(item) if inside else None
+        if isinstance(item, str) and self.tree is not None and self.tree.has(_absolute(item)):
+            return _absolute(item)
+        return None
 
-    def _refuse_unknown(self, item: Any) -> None:
+    def _refuse_unknown(self, item: object) -> None:
         """Say that a name was sought in the scan's file too, where it names no file either."""
         if self.tree is not None and isinstance(item, str) and ":" not in item and not os.path.lexists(item):
             raise InputError(f"{item} is neither an array in {self.tree.location} nor a file")
 
-    def _open(self, item: Any, name: str) -> tuple[Source, str | None]:
+    def _open(self, item: Part, name: str) -> tuple[Source, str | None]:
         """The frames that ``item`` is or names, and their axes where the file states them."""
         stored = None
         if self.tree is not None and (path := self._inner(item) or (item is self.data and self.data)):
@@ -236,28 +240,25 @@ class _Reader:
                 if not (names := [entry for entry in place.entries() or () if is_tiff(entry)]):
                     raise InputError(f"{place} holds no TIFF files")
                 item = TiffSource(place, names)
+            elif is_tiff(last):
+                item = TiffSource(folder, [last])
             else:
-                item = (
-                    TiffSource(folder, [last])
-                    if is_tiff(last)
-                    else open_array(item, storage_options=self.options)
-                )
+                item = open_array(item, storage_options=self.options)
         elif isinstance(item, zarr.Array | zarr.Group):
             item = open_array(item)
         if not isinstance(item, Source):
-            item = item.toarray() if sparse.issparse(item) else item
-            item = MemorySource(item if hasattr(item, "chunksize") else _unmasked(item), name)
+            item = MemorySource(_dense(item), name)
         self.sources.append(item)
         return item, stored
 
-    def _vector(self, item: Any, length: int) -> tuple[Array, str | None]:
+    def _vector(self, item: Part, length: int) -> tuple[Array, str | None]:
         """The values that ``item`` is or names, and the label of their units."""
         if self.tree is not None and (path := self._inner(item)):
             return np.ravel(self.tree.source(path).read()), self.tree.units(path)
         if isinstance(item, str | os.PathLike | Location):
             self._refuse_unknown(item)
             return read_vector(item, storage_options=self.options, length=length), None
-        return np.atleast_1d(np.squeeze(item)), None
+        return np.atleast_1d(np.asarray(item).squeeze()), None
 
 
 def _is_file(place: Location) -> bool:
@@ -270,8 +271,12 @@ def _absolute(path: str) -> str:
     return "/" + "/".join(part for part in path.split("/") if part not in ("", ".", ".."))
 
 
-def _unmasked(array: Any) -> Array:
-    return np.ma.filled(array.astype(np.float32), np.nan) if np.ma.isMaskedArray(array) else np.asarray(array)
+def _dense(array: object) -> Array | da.Array:
+    if isinstance(array, np.ma.MaskedArray):
+        return np.ma.filled(array.astype(np.float32), np.nan)
+    if isinstance(array, sparse.sparray | sparse.spmatrix):
+        return array.toarray()
+    return array if isinstance(array, da.Array) else np.asarray(array)
 
 
 def _axes(names: str) -> str:

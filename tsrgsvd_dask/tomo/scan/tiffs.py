@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ...errors import InputError, require
 from ...formats.access.locations import Location
 from ...formats.access.source import Source
 from ..geometry.domain import Array
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffFrame, TiffPage
 
 _FLAT = re.compile(r"(?<![a-z])(flat|white|bright|open.?beam)(.?field)?s?(?![a-z])", re.I)
 _DARK = re.compile(r"(?<![a-z])dark(.?field)?s?(?![a-z])", re.I)
@@ -23,7 +26,7 @@ def is_tiff(name: str) -> bool:
     return name.lower().endswith((".tif", ".tiff")) and not name.startswith(".")
 
 
-def natural_order(name: str) -> tuple[list[Any], str]:
+def natural_order(name: str) -> tuple[list[int | str], str]:
     """A key under which frame_2 comes before frame_10."""
     parts = re.split(r"([0-9]+)", name.lower())
     return [int(part) if position % 2 else part for position, part in enumerate(parts)], name
@@ -47,7 +50,7 @@ class TiffSource(Source):
         self.chunks = (1, *frame) if stack else frame
 
     @contextmanager
-    def _open(self, name: str) -> Iterator[Any]:
+    def _open(self, name: str) -> Iterator["TiffFile"]:
         tifffile, place = require("tifffile", "tomo"), self.folder / name
         filesystem, path = place.filesystem()
         with place.failing("read"), filesystem.open(path, "rb") as stream, tifffile.TiffFile(stream) as file:
@@ -56,20 +59,17 @@ class TiffSource(Source):
     def _frames(self, numbers: range) -> Iterator[Array]:
         if len(self.names) == 1:
             with self._open(self.names[0]) as file:
-                yield from (
-                    self._checked(file.pages[number], f"page {number} of {self.name}") for number in numbers
-                )
+                for number in numbers:
+                    yield self._checked(file.pages[number], f"page {number} of {self.name}")
             return
         for number in numbers:
             with self._open(self.names[number]) as file:
                 yield self._checked(file.pages.first, (self.folder / self.names[number]).name)
 
-    def _checked(self, page: Any, name: str) -> Array:
-        if page.shape != self.shape[-2:] or page.dtype.name != self.dtype.name:
-            expected = f"{self.dtype} of shape {self.shape[-2:]}"
-            raise InputError(
-                f"{name} is {page.dtype} of shape {page.shape}, but the first frame is {expected}"
-            )
+    def _checked(self, page: "TiffPage | TiffFrame", name: str) -> Array:
+        if page.shape != self.shape[-2:] or np.dtype(page.dtype).name != self.dtype.name:
+            found, first = f"{page.dtype} of shape {page.shape}", f"{self.dtype} of shape {self.shape[-2:]}"
+            raise InputError(f"{name} is {found}, but the first frame is {first}")
         return page.asarray()
 
     def read(self, *index: slice) -> Array:
@@ -113,9 +113,8 @@ class TiffFolder:
         if not found["projections"]:
             raise InputError(f"{folder} holds no TIFF projections and is not a Zarr store")
         if len(found["projections"]) > 1:
-            raise InputError(
-                f"{folder} has TIFF files in {', '.join(found['projections'])}: name one of them"
-            )
+            listing = ", ".join(found["projections"])
+            raise InputError(f"{folder} has TIFF files in {listing}: name one of them")
         ((subfolder, names),) = found["projections"].items()
 
         def fields(role: str) -> TiffSource | None:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,10 +20,13 @@ from ...formats.access.source import Source
 from ...formats.zarr_group import node_metadata
 from ...formats.zarr_source import ZarrSource
 
+if TYPE_CHECKING:
+    import h5py
+
 Shape = tuple[int, ...] | None
 
 
-def text(value: Any) -> str | None:
+def text(value: object) -> str | None:
     """A string as writers store it: str or bytes, alone or as an array of one."""
     if isinstance(value, np.ndarray | list) and np.size(value) == 1:
         value = np.ravel(value)[0]
@@ -58,7 +61,7 @@ class Tree(ABC):
     def attribute(self, path: str, name: str) -> str | None: ...
 
     @abstractmethod
-    def scalar(self, path: str) -> Any:
+    def scalar(self, path: str) -> object:
         """The first value of a small array, or None if there is none."""
 
     def first(self, group: str, *names: str) -> str | None:
@@ -77,11 +80,11 @@ class Tree(ABC):
 
 
 class Hdf5Tree(Tree):
-    def __init__(self, location: Location, file: Any) -> None:
+    def __init__(self, location: Location, file: "h5py.File") -> None:
         super().__init__(location)
         self.file = file
 
-    def _node(self, path: str) -> Any:
+    def _node(self, path: str) -> "h5py.HLObject":
         with suppress(InputError):
             return hdf5.find(self.file, path)
         return None
@@ -113,7 +116,7 @@ class Hdf5Tree(Tree):
         node = self._node(path)
         return None if node is None else text(node.attrs.get(name))
 
-    def scalar(self, path: str) -> Any:
+    def scalar(self, path: str) -> object:
         node = self._node(path)
         return node[(0,) * node.ndim] if getattr(node, "size", 0) else None
 
@@ -145,7 +148,7 @@ class ZarrTree(Tree):
             attributes = parse_metadata((place / ".zattrs").read_bytes() or b"{}", place.name)
         return text(attributes.get(name))
 
-    def scalar(self, path: str) -> Any:
+    def scalar(self, path: str) -> object:
         with suppress(InputError, IndexError):
             source = self.source(path)
             return source.read(*(slice(0, 1) for _ in source.shape)).flat[0]

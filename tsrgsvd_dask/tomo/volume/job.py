@@ -2,13 +2,13 @@
 
 import json
 import math
-from dataclasses import replace
-from typing import Any
+from dataclasses import asdict, replace
 
 import numpy as np
 from dask.utils import format_bytes
 
 from ...errors import InputError
+from ...formats.access.locations import Location
 from ...formats.zarr_source import ZarrSource
 from ...stores.solution import save_solution
 from ...stores.staging import StagedGroup
@@ -43,7 +43,7 @@ class Job:
         self.slab = max(1, min(_SLAB_BYTES // (working + raw), math.ceil(settings.depth / _FEWEST_SLABS)))
         self.slabs = [(z, min(z + self.slab, settings.depth)) for z in range(0, settings.depth, self.slab)]
         self.resumed = 0
-        self.lam: Any = settings.lam
+        self.lam = settings.lam
         self.survey: Survey
 
     def in_memory(self) -> tuple[Array, Array]:
@@ -51,19 +51,15 @@ class Job:
         stack = self._stack(self.engine.put(self.scan.projections), self.rows.start)
         solver = self._prepare(stack)
         self.engine.label = "reconstructing"
-        parts = self.engine.fetch(
-            *[self.engine.work(SliceSolver.solve, solver, stack, *slab) for slab in self.slabs]
-        )
-        return np.concatenate([images for images, _ in parts]), np.concatenate(
-            [records for _, records in parts]
-        )
+        tasks = [self.engine.work(SliceSolver.solve, solver, stack, *slab) for slab in self.slabs]
+        images, records = zip(*self.engine.fetch(*tasks), strict=True)
+        return np.concatenate(images), np.concatenate(records)
 
     def into(self, group: StagedGroup) -> Array:
         """Write the slabs that ``group`` lacks, and return the records of all slices."""
         engine, depth = self.engine, self.settings.depth
-        ledger, records = group.scratch_array(
-            "records", (depth, RECORD_WIDTH), float, (self.slab, RECORD_WIDTH)
-        )
+        shape, chunks = (depth, RECORD_WIDTH), (self.slab, RECORD_WIDTH)
+        ledger, records = group.scratch_array("records", shape, float, chunks)
         if (saved := (ledger.folder.location / _SETUP).read_bytes()) is not None:
             setup = json.loads(saved)
             self.survey, self.lam, self.seed = Survey.from_json(setup["survey"]), setup["lam"], setup["seed"]
@@ -76,14 +72,13 @@ class Job:
                 group.discard()  # The next attempt will have other input or settings.
                 raise
             engine.fetch(engine.call(_save_sample, solver, group.folder.location / "sample"))
-            setup = {"survey": self.survey.as_json(), "lam": self.lam, "seed": self.seed}
+            setup = {"survey": asdict(self.survey), "lam": self.lam, "seed": self.seed}
             ledger.folder.put(_SETUP, json.dumps(setup).encode())
 
         size = self.survey.layout.size
         tile = math.ceil(size / math.ceil(size / _TILE))
-        volume = group.create_array(
-            "0", (depth, size, size), np.float32, (1, tile, tile), dimension_names=ome.AXES
-        )
+        chunk = (1, tile, tile)
+        volume = group.create_array("0", (depth, size, size), np.float32, chunk, dimension_names=ome.AXES)
         missing = {z // self.slab for z, _, _ in volume.missing()} | {slab for slab, _ in ledger.missing()}
         slabs = [self.slabs[index] for index in sorted(missing)]
         self.resumed = depth - sum(stop - start for start, stop in slabs)
@@ -155,7 +150,7 @@ def _lam(solver: SliceSolver) -> float:
     return float(solver.solver.lam)
 
 
-def _save_sample(solver: SliceSolver, location: Any) -> None:
+def _save_sample(solver: SliceSolver, location: Location) -> None:
     save_solution(solver.solver.sample, location, True, None)
 
 

@@ -1,20 +1,16 @@
 """What makes a store an OME-Zarr 0.5 image, and its preview."""
 
-import struct
-import zlib
-from typing import Any
-
 import numpy as np
 
+from ...errors import require
 from ...formats.access.source import Source
-from ..geometry.domain import Array
 from .settings import Settings
 
 AXES = ("z", "y", "x")
 _PREVIEW_SIDE = 768
 
 
-def multiscales(settings: Settings) -> dict[str, Any]:
+def multiscales(settings: Settings) -> dict[str, object]:
     """The ``ome`` attribute. z counts from the detector's row 0, so parts of one scan line up in a viewer."""
     height, width = settings.rows_per_slice, settings.binning
     axes = [{"name": name, "type": "space"} for name in AXES]
@@ -41,14 +37,5 @@ def preview(volume: Source) -> bytes:
     low, high = np.quantile(picture, [0.001, 0.999])
     grey = np.clip((picture - low) / ((high - low) or 1), 0, 1) * 255
     zoom = max(1, 256 // side)
-    return _png(grey.round().astype(np.uint8).repeat(zoom, axis=0).repeat(zoom, axis=1))
-
-
-def _png(grey: Array) -> bytes:
-    def chunk(kind: bytes, body: bytes) -> bytes:
-        return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
-
-    header = struct.pack(">IIBBBBB", grey.shape[1], grey.shape[0], 8, 0, 0, 0, 0)
-    lines = np.pad(grey, ((0, 0), (1, 0)))  # Each line starts with its filter type: none.
-    body = chunk(b"IHDR", header) + chunk(b"IDAT", zlib.compress(lines.tobytes())) + chunk(b"IEND", b"")
-    return b"\x89PNG\r\n\x1a\n" + body
+    enlarged = grey.round().astype(np.uint8).repeat(zoom, axis=0).repeat(zoom, axis=1)
+    return bytes(require("imagecodecs", "tomo").png_encode(enlarged))

@@ -4,15 +4,15 @@ import hashlib
 import json
 import time
 import uuid
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field, fields
+from typing import TYPE_CHECKING, Any
 
+import dask.array as da
 import numpy as np
 
 from ..._version import __version__
 from ...errors import Notice, announce, require
-from ...formats.access.locations import Location, locate
+from ...formats.access.locations import Location, PathLike, StorageOptions, locate
 from ...results.display import html_table
 from ...solver.options import as_seed
 from ...stores.staging import staged_group
@@ -22,10 +22,13 @@ from ...stream.preflight import check_cluster
 from ...stream.resources import cluster_resources, machine_memory
 from ..geometry.domain import Array
 from ..scan.frames import MemorySource, Scan
-from ..scan.readers import open_scan
+from ..scan.readers import Part, open_scan
 from . import ome, slabs
 from .job import Job
 from .settings import Settings
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 KIND = "volume"
 
@@ -62,7 +65,7 @@ class Reconstruction:
         The input and the options as JSON values.
     """
 
-    volume: Any = field(repr=False)
+    volume: Array | da.Array = field(repr=False)
     center: float
     lam: float
     pixel_size: float | None
@@ -80,14 +83,12 @@ class Reconstruction:
         """A summary, as pairs of a label and a text."""
         voxel = "" if self.pixel_size is None else f", voxels of {1000 * self.pixel_size:.4g} µm"
         earlier = f", after {self.resumed_slices} slices done earlier" if self.resumed_slices else ""
+        masked = f"{100 * self.masked_fraction:.2g}% masked"
         return [
             ("shape", " × ".join(map(str, self.volume.shape)) + voxel),
             ("center", f"{self.center:g}"),
             ("lambda", f"{self.lam:.4g}"),
-            (
-                "residual",
-                f"{self.relative_residual:.2%} of the data; {100 * self.masked_fraction:.2g}% masked",
-            ),
+            ("residual", f"{self.relative_residual:.2%} of the data; {masked}"),
             ("converged", f"{'yes' if self.converged else 'NO'} (error estimate {self.error_estimate:.2g})"),
             ("time", f"{self.seconds:.1f} s{earlier}"),
         ]
@@ -97,14 +98,14 @@ class Reconstruction:
 
 
 def reconstruct(
-    scan: Any,
-    out: Any = None,
+    scan: Part,
+    out: PathLike | None = None,
     *,
     data: str | None = None,
-    flats: Any = None,
-    darks: Any = None,
-    angles: Any = None,
-    image_key: Any = None,
+    flats: Part | None = None,
+    darks: Part | None = None,
+    angles: Part | None = None,
+    image_key: Part | None = None,
     angle_units: str | None = None,
     axes: str | None = None,
     slices: slice | str | None = None,
@@ -122,8 +123,8 @@ def reconstruct(
     rtol: float = 3e-3,
     rng: int | None = None,
     overwrite: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    client: Any = None,
+    storage_options: StorageOptions | None = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
 ) -> Reconstruction:
     """Reconstruct each detector row of a scan by Tikhonov regularization, with one λ for all.
@@ -169,36 +170,12 @@ def reconstruct(
     rtol, rng, overwrite, storage_options, client, progress
         As for `solve`.
     """
-    started = time.perf_counter()
+    given, started = dict(locals()), time.perf_counter()
     require("finufft", "tomo")
-    opened = open_scan(
-        scan,
-        data=data,
-        flats=flats,
-        darks=darks,
-        angles=angles,
-        image_key=image_key,
-        angle_units=angle_units,
-        axes=axes,
-        storage_options=storage_options,
-    )
-    settings = Settings.checked(
-        opened,
-        slices=slices,
-        center=center,
-        size=size,
-        binning=binning,
-        log=log,
-        remove_stripes=remove_stripes,
-        pixel_size=pixel_size,
-        source_distance=source_distance,
-        detector_distance=detector_distance,
-        source_below=source_below,
-        reg=reg,
-        lam=lam,
-        rtol=rtol,
-    )
+    opened = open_scan(scan, **{name: given[name] for name in open_scan.__kwdefaults__ or ()})
+    settings = Settings.checked(opened, **{each.name: given[each.name] for each in fields(Settings)})
     files = [source for source in opened.sources if not isinstance(source, MemorySource)]
+    volume: Array | da.Array
     with open_engine(client, progress=progress) as engine:
         if engine.client is not None:
             check_cluster(engine.client, files)
@@ -207,18 +184,15 @@ def reconstruct(
             volume, records = job.in_memory()
             summary = _summary(job, records, [], started)
         else:
-            options: dict[str, Any] = {
-                "overwrite": overwrite,
-                "storage_options": storage_options,
-                "inputs": opened.places,
-            }
-            with staged_group(out, kind=KIND, resume=_fingerprint(opened, settings, rng), **options) as group:
+            place, resume = locate(out, storage_options), _fingerprint(opened, settings, rng)
+            stage = staged_group(place, kind=KIND, resume=resume, overwrite=overwrite, inputs=opened.places)
+            with stage as group:
                 if engine.client is not None:
                     check_cluster(engine.client, targets=[group])
                 summary = _summary(job, job.into(group), [_RESTARTED] * group.restarted, started)
                 group.root_attrs["ome"] = ome.multiscales(settings)
                 group.attrs.update(summary, warnings=[asdict(notice) for notice in summary["warnings"]])
-            volume = _lazy(locate(out, storage_options) / "0")
+            volume = _lazy(place / "0")
     announce(summary["warnings"])
     return Reconstruction(volume, **summary)
 
@@ -231,9 +205,7 @@ def task_memory(engine: Engine) -> int:
     return resources.memory // resources.threads
 
 
-def _lazy(place: Location) -> Any:
-    import dask.array as da
-
+def _lazy(place: Location) -> da.Array:
     # A name of its own, or Dask could serve blocks of a volume that this one has replaced.
     options = None if place.local else place.fsspec_options()
     return da.from_zarr(place.path, storage_options=options, name=f"volume-{uuid.uuid4().hex}")
@@ -266,10 +238,10 @@ def _summary(job: Job, records: Array, notices: list[Notice], started: float) ->
     scan, settings, survey = job.scan, job.settings, job.survey
     signal = records[:, slabs.SIGNAL].sum()
     most = slabs.most_lam(survey.layout.domain.n, len(scan.angles))
-    notices = notices + [_NO_SIGNAL] * (isinstance(settings.lam, str) and job.lam > 0.98 * most)
+    notices = notices + [_NO_SIGNAL] * (isinstance(settings.lam, str) and float(job.lam) > 0.98 * most)
     return {
         "center": round(settings.unbinned(survey.layout.center), 6),
-        "lam": job.lam,
+        "lam": float(job.lam),
         "pixel_size": settings.voxel_size and settings.voxel_size[2],
         "relative_residual": float(np.sqrt(records[:, slabs.RESIDUAL].sum() / (signal or 1))),
         "masked_fraction": float(records[:, slabs.MASKED].mean()),

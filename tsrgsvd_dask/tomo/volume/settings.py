@@ -86,11 +86,8 @@ class Settings:
         if self.pixel_size is None:
             return None
         zoom = (self.detector_distance or 1.0) / (self.source_distance or 1.0)
-        height, width = (
-            self.pixel_size[0] * self.rows_per_slice / zoom,
-            self.pixel_size[1] * self.binning / zoom,
-        )
-        return height, width, width
+        width = self.pixel_size[1] * self.binning / zoom
+        return self.pixel_size[0] * self.rows_per_slice / zoom, width, width
 
     @property
     def source_pixels(self) -> float:
@@ -106,7 +103,7 @@ class Settings:
         return (column + 0.5) * self.binning - 0.5
 
 
-def _slices(given: Any, rows: int) -> tuple[int, int]:
+def _slices(given: object, rows: int) -> tuple[int, int]:
     if given is None:
         return 0, rows
     if isinstance(given, str) and (match := re.fullmatch(r"(-?[0-9]+)?:(-?[0-9]+)?", given.strip())):
@@ -123,15 +120,15 @@ def _slices(given: Any, rows: int) -> tuple[int, int]:
     return start, stop
 
 
-def _center(given: Any, columns: int) -> float | None:
+def _center(given: object, columns: int) -> float | None:
     if given is None or (isinstance(given, str) and given == "auto"):
         return None
-    if not 0 <= finite_number("center", given) <= columns - 1:
-        raise InputError(f"the centre {given:g} is outside the detector's columns, 0 to {columns - 1}")
-    return float(given)
+    if not 0 <= (center := finite_number("center", given)) <= columns - 1:
+        raise InputError(f"the centre {center:g} is outside the detector's columns, 0 to {columns - 1}")
+    return center
 
 
-def _length(name: str, given: Any) -> float | None:
+def _length(name: str, given: object) -> float | None:
     """Millimetres, from a number or from text such as ``0.65um``."""
     if not isinstance(given, str):
         return None if given is None else positive_number(name, given)

@@ -1,6 +1,6 @@
 """What a few sample slices tell about a scan: its kind of values, its centre, and its extent."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from .settings import Settings
 
 #: Slices that are looked at, of which those that show the object best settle the centre and λ.
 _CANDIDATES, _SAMPLES = 8, 3
+#: Frames, and the mean flat and dark of their rows.
+Raw = tuple[Array, Array | None, Array | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Stack:
     flat: Array | None
     dark: Array | None
 
-    def read(self, start: int, stop: int) -> tuple[Array, Array | None, Array | None]:
+    def read(self, start: int, stop: int) -> Raw:
         rows = slice(start * self.height, stop * self.height)
         raw = self.frames.read(slice(None), slice(self.first + rows.start, self.first + rows.stop))
         flat, dark = (None if field is None else field[rows] for field in (self.flat, self.dark))
@@ -48,19 +50,11 @@ class Survey:
     contrast: float
     notices: tuple[Notice, ...]
 
-    def as_json(self) -> dict[str, Any]:
-        return asdict(self)
-
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Survey":
         notices = tuple(Notice(**notice) for notice in saved["notices"])
-        return cls(
-            Correction(**saved["correction"]),
-            Layout(**saved["layout"]),
-            tuple(saved["samples"]),
-            saved["contrast"],
-            notices,
-        )
+        correction, layout = Correction(**saved["correction"]), Layout(**saved["layout"])
+        return cls(correction, layout, tuple(saved["samples"]), saved["contrast"], notices)
 
 
 def survey(stack: Stack, angles: Floats, settings: Settings) -> Survey:
@@ -96,16 +90,15 @@ def survey(stack: Stack, angles: Floats, settings: Settings) -> Survey:
         )
         advice = "The views were continued smoothly. Structure is reliable, but grey values may be offset."
         notices.append(Notice("wide-object", message, advice))
-    return Survey(
-        correction, layout, tuple(indices[i] for i in chosen), shadows[chosen[0]].contrast, tuple(notices)
-    )
+    samples = tuple(indices[i] for i in chosen)
+    return Survey(correction, layout, samples, shadows[chosen[0]].contrast, tuple(notices))
 
 
-def _choose_correction(raws: list[Any], settings: Settings) -> tuple[Correction, list[Notice]]:
+def _choose_correction(raws: list[Raw], settings: Settings) -> tuple[Correction, list[Notice]]:
     """With flats, the frames are intensities. Without, that is judged by what the air looks like."""
-    common = {"binning": settings.binning, "remove_stripes": settings.remove_stripes}
+    plain = Correction(settings.log is not False, settings.binning, settings.remove_stripes)
     if raws[0][1] is not None or settings.log is False:
-        return Correction(settings.log is not False, **common), []  # type: ignore[arg-type]
+        return plain, []
 
     values = np.concatenate(
         [Correction(False).sinograms(*raw)[0, :: max(1, len(raw[0]) // 64)] for raw in raws]
@@ -125,10 +118,9 @@ def _choose_correction(raws: list[Any], settings: Settings) -> tuple[Correction,
         notices.append(Notice("no-flats", message, "Give --flats, or --no-log if they are line integrals."))
     elif lit and not log:
         message = "There are no flats. The values were taken as line integrals, though none is near zero."
-        notices.append(
-            Notice("no-flats", message, "Give --flats or --log if they are intensities, else --no-log.")
-        )
-    return Correction(bool(log), beam=beam, **common), notices  # type: ignore[arg-type]
+        advice = "Give --flats or --log if they are intensities, else --no-log."
+        notices.append(Notice("no-flats", message, advice))
+    return replace(plain, log=bool(log), beam=beam), notices
 
 
 def _quantile(values: Array, level: float) -> float:
