@@ -50,13 +50,13 @@ class Penalty(Regularizer):
     @abstractmethod
     def describe(self) -> Description: ...
 
-    @abstractmethod
     def nullity(self) -> int | None:
         """The width of ``soft_modes``, or None where K⁺ is too costly to apply."""
+        return 0
 
-    @abstractmethod
     def soft_modes(self) -> Array:
         """An orthonormal basis of null(L), and of any modes too close to it for K⁺ to resolve."""
+        return np.zeros((self.shape[1], 0))
 
     @abstractmethod
     def inverse(self, X: Array) -> Array:
@@ -120,12 +120,6 @@ class Identity(Penalty):
 
     def describe(self) -> Description:
         return {"kind": "identity", "grid": list(self.grid)}
-
-    def nullity(self) -> int:
-        return 0
-
-    def soft_modes(self) -> Array:
-        return np.zeros((self.shape[1], 0))
 
     def diagonal(self) -> Array:
         return np.ones(self.shape[1])

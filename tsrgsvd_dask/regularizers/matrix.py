@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from ..blocks.panel import in_precision
@@ -67,12 +68,10 @@ class MatrixPenalty(Penalty):
         return float(np.sqrt(size.sum(axis=0).max(initial=0) * size.sum(axis=1).max(initial=0)))
 
     def nullity(self) -> int | None:
-        parts = self._parts()
-        return None if parts is None else parts[0].shape[1]
+        return parts[0].shape[1] if (parts := self._parts()) else None
 
     def soft_modes(self) -> Array:
-        parts = self._parts()
-        return np.zeros((self.shape[1], 0)) if parts is None else parts[0]
+        return parts[0] if (parts := self._parts()) else super().soft_modes()
 
     def inverse(self, X: Array) -> Array:
         parts = self._parts()
@@ -136,8 +135,6 @@ def _shifted_solver(L: Matrix, shift: float) -> Solver | None:
             return None
         factors = scipy.linalg.lu_factor(adjoint(L) @ L + shift * np.eye(n))
         return lambda X: scipy.linalg.lu_solve(factors, X)
-
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     if np.sum(np.diff(L.indptr).astype(np.float64) ** 2) > _LARGEST_ENVELOPE:
         return None
