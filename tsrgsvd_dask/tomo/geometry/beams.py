@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -13,25 +12,25 @@ from ...errors import InputError
 Floats = NDArray[np.float64]
 
 
-def positive_integer(name: str, value: Any) -> int:
+def positive_integer(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise InputError(f"{name} must be a positive integer, not {value!r}")
     return int(value)
 
 
-def finite_number(name: str, value: Any) -> float:
+def finite_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     return float(value)
 
 
-def positive_number(name: str, value: Any) -> float:
-    if finite_number(name, value) <= 0:
+def positive_number(name: str, value: object) -> float:
+    if (number := finite_number(name, value)) <= 0:
         raise InputError(f"{name} must be positive, not {value!r}")
-    return float(value)
+    return number
 
 
-def float_type(dtype: DTypeLike) -> np.dtype[Any]:
+def float_type(dtype: DTypeLike) -> np.dtype:
     if np.dtype(dtype) not in (np.float32, np.float64):
         raise InputError(f"dtype must be float32 or float64, not {np.dtype(dtype)}")
     return np.dtype(dtype)
@@ -63,22 +62,10 @@ class Geometry:
     source_distance: float = np.inf
 
     @classmethod
-    def checked(
-        cls,
-        n: int,
-        angles: ArrayLike,
-        rays: int,
-        center: float | None,
-        spacing: float = 1.0,
-        source_distance: float = np.inf,
-    ) -> "Geometry":
+    def checked(cls, n: int, angles: ArrayLike, rays: int, center: float | None) -> "Geometry":
         n, rays = positive_integer("n", n), positive_integer("rays", rays)
         center = (rays - 1) / 2 if center is None else finite_number("center", center)
-        if source_distance <= n / np.sqrt(2):
-            raise InputError(
-                f"the source, {source_distance:g} pixels from the axis, passes through the {n} × {n} image"
-            )
-        return cls(n, angle_vector(angles), rays, center, spacing, source_distance)
+        return cls(n, angle_vector(angles), rays, center)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.fft
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
-Array = NDArray[Any]
+from ...dense.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,7 @@ class Domain:
     n: int
     disc: bool
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Domain, (self.n, self.disc)
 
     @cached_property
@@ -33,7 +32,7 @@ class Domain:
     def size(self) -> int:
         return int(np.count_nonzero(self.inside))
 
-    def image(self, vector: Array, dtype: Any = None) -> Array:
+    def image(self, vector: Array, dtype: DTypeLike | None = None) -> Array:
         """The (n, n) image of a vector, zero outside the domain."""
         image = np.zeros((self.n, self.n), dtype or vector.dtype)
         image[self.inside] = vector

@@ -1,7 +1,7 @@
 """A matrix-free parallel-beam projector. The detector is a window into the period of its views."""
 
 from functools import cached_property
-from typing import Any
+from types import NotImplementedType
 
 import numpy as np
 import scipy.fft
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from ...errors import require
+from ...operators.protocols import HasNormal
 from .beams import Geometry, float_type
 from .domain import Array, Domain, by_column
 from .polar import PolarSpectrum
@@ -38,7 +39,7 @@ def parallel_projector(
     return ParallelProjector(geometry, Domain(geometry.n, disc=False), float_type(dtype), period)
 
 
-class ParallelProjector(Projector):
+class ParallelProjector(Projector, HasNormal):
     """The detector is the first ``geometry.rays`` columns of the period."""
 
     @cached_property
@@ -75,7 +76,7 @@ class ParallelProjector(Projector):
             rows[:, start : start + _STRIP] = scipy.fft.ifft(strip, axis=0, overwrite_x=True)[:n]
         return self.domain.vector(scipy.fft.irfft(rows, size, overwrite_x=True))
 
-    def tsrgsvd_normal(self, X: Array, weights: Array | None = None) -> Any:
+    def tsrgsvd_normal(self, X: Array, weights: Array | None = None) -> Array | NotImplementedType:
         """AᵀW²AX where that is a convolution: the detector spans the period, and W is the identity."""
         if self.geometry.rays != self.period or (weights is not None and np.any(weights != 1)):
             return NotImplemented

@@ -1,12 +1,11 @@
 """The penalty L on the disc of a slice."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...regularizers.base import Penalty
+from ...regularizers.base import Description, Penalty
 from ...regularizers.matrix import MatrixPenalty
 from .domain import Array, Domain, by_column
 
@@ -21,7 +20,7 @@ class DiscDifferences(Penalty):
         self.domain, self.grid = domain, (domain.size,)
         super().__init__(np.float32, (sum(map(np.count_nonzero, self._pairs)), domain.size))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return DiscDifferences, (self.domain,)
 
     @cached_property
@@ -67,7 +66,7 @@ class DiscDifferences(Penalty):
         signs, columns = np.tile([-1.0, 1.0], len(first)), np.stack([first, second], axis=1).ravel()
         return sp.csr_array((signs, columns, np.arange(0, len(signs) + 1, 2)), shape=self.shape)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         return {"kind": "derivative", "order": 1, "disc": self.domain.n}
 
     def nullity(self) -> int | None:

@@ -30,9 +30,7 @@ class PolarSpectrum:
         Those of the inverse DFT, with each frequency standing for its negative too.
     """
 
-    def __init__(
-        self, domain: Domain, angles: Floats, period: int, center: float, dtype: np.dtype[Any]
-    ) -> None:
+    def __init__(self, domain: Domain, angles: Floats, period: int, center: float, dtype: np.dtype) -> None:
         self._domain, self._angles, self._center, self._dtype = domain, angles, center, dtype
         self._thread = threading.local()
         self.frequencies = 2 * np.pi / period * np.arange((period + 1) // 2)
@@ -61,9 +59,8 @@ class PolarSpectrum:
 
     def _points(self) -> tuple[Array, Array]:
         """The frequencies along the image's rows (downward) and columns."""
-        return np.outer(-sindg(self._angles), self.frequencies), np.outer(
-            cosdg(self._angles), self.frequencies
-        )
+        angles = self._angles[:, None]
+        return -sindg(angles) * self.frequencies, cosdg(angles) * self.frequencies
 
     def _new_plan(self, kind: int, sign: int) -> Any:
         shape, accuracy = (self._domain.n, self._domain.n), _ACCURACY[self._dtype.name]

@@ -1,22 +1,21 @@
 """What the solver sees of a scan: an operator on a domain, with a preconditioner."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
+from ...operators.protocols import HasExact, HasPreconditioner, Inverse
 from ...regularizers.base import Penalty
 from .angles import Arc
 from .beams import Geometry
 from .domain import Array, Domain, by_column
 
 
-class Projector(LinearOperator, ABC):
+class Projector(LinearOperator, HasPreconditioner, HasExact):
     """Maps the pixels of ``domain`` to the rays of ``geometry``, through views of that ``period``.
 
     It pickles as its description alone, and each process builds the rest when it first needs it.
@@ -26,7 +25,7 @@ class Projector(LinearOperator, ABC):
         super().__init__(np.dtype(dtype), (geometry.shape[0], domain.size))
         self.geometry, self.domain, self.period = geometry, domain, period
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.geometry, self.domain, self.dtype, self.period)
 
     def tsrgsvd_exact(self) -> "Projector":
@@ -67,14 +66,14 @@ class Projector(LinearOperator, ABC):
     def _rmatvec(self, y: Array) -> Array:
         return self._rmatmat(y.reshape(-1, 1))
 
-    def tsrgsvd_preconditioner(self, lam: float, L: Any, weights: Array | None) -> Callable[[Array], Array]:
+    def tsrgsvd_preconditioner(self, lam: float, L: Penalty | None, weights: Array | None) -> Inverse:
         """An approximate (AᵀW²A + λ²LᵀL)⁻¹ that is diagonal in those waves (after T. Chan)."""
         domain = self.domain
         impulse = np.zeros((domain.n, domain.n), np.float32)
         impulse[domain.n // 2, domain.n // 2] = 1
         response = domain.vector(impulse)[:, None]
         if L is not None:
-            response = L.gram(response) if isinstance(L, Penalty) else L.T.conj() @ (L @ response)
+            response = L.gram(response)
         scale = 1.0 if weights is None else float(np.mean(np.square(weights)))
         symbol = scale * self.symbol + lam**2 * np.abs(domain.spectrum(response[:, 0].real))
         gain = (1 / np.maximum(symbol, 1e-7 * symbol.max())).astype(np.float32)
@@ -82,9 +81,7 @@ class Projector(LinearOperator, ABC):
         def apply(vector: Array) -> Array:
             spectrum = domain.spectrum(vector * self.window)
             spectrum *= gain
-            return (
-                domain.vector(scipy.fft.irfft2(spectrum, (domain.period,) * 2, overwrite_x=True))
-                * self.window
-            )
+            image = scipy.fft.irfft2(spectrum, (domain.period,) * 2, overwrite_x=True)
+            return domain.vector(image) * self.window
 
         return lambda X: by_column(apply, X, domain.size)

@@ -1,15 +1,21 @@
 """Sparse matrices whose entries are the lengths of rays inside pixels."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, DTypeLike
 
 from ...errors import InputError
+from ...formats.access.locations import PathLike, StorageOptions
+from ...stores.sparse_zarr import SparseZarrSource, write_sparse
+from ...stream.dask_engine import open_engine
 from .beams import Geometry, float_type, positive_number
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 #: Shorter pieces are rounding errors of a ray through a pixel's corner.
 _SHORTEST_PIECE = 1e-10
@@ -27,12 +33,12 @@ def parallel_beam(
     center: float | None = None,
     spacing: float = 1.0,
     dtype: DTypeLike = np.float64,
-    out: Any = None,
+    out: PathLike | None = None,
     overwrite: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    client: Any = None,
+    storage_options: StorageOptions | None = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
-) -> Any:
+) -> sp.csr_array | SparseZarrSource:
     """The ray lengths of a parallel-beam scan of an n × n image of unit pixels.
 
     Ray j at angle θ is the line ``x cos θ + y sin θ = (j − center) · spacing``. A ray along a grid line
@@ -60,7 +66,7 @@ def parallel_beam(
     scipy.sparse.csr_array, (views · rays, n²)
         Row ``a · rays + j`` is ray j of view a. With ``out``, a lazy matrix that `solve` takes as A.
     """
-    geometry = Geometry.checked(n, angles, rays, center, positive_number("spacing", spacing))
+    geometry = replace(Geometry.checked(n, angles, rays, center), spacing=positive_number("spacing", spacing))
     return _build(geometry, float_type(dtype), out, overwrite, storage_options, client, progress)
 
 
@@ -74,12 +80,12 @@ def fan_beam(
     center: float | None = None,
     spacing: float | None = None,
     dtype: DTypeLike = np.float64,
-    out: Any = None,
+    out: PathLike | None = None,
     overwrite: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    client: Any = None,
+    storage_options: StorageOptions | None = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
-) -> Any:
+) -> sp.csr_array | SparseZarrSource:
     """The ray lengths of a fan-beam scan with a flat detector. Lengths are in pixels of the image.
 
     At angle 0 the source is above the image, at ``(0, source_distance)``, and the columns are numbered
@@ -99,7 +105,10 @@ def fan_beam(
     """
     zoom = magnification(source_distance, detector_distance)
     at_axis = 1.0 if spacing is None else positive_number("spacing", spacing) / zoom
-    geometry = Geometry.checked(n, angles, rays, center, at_axis, float(source_distance))
+    source = float(source_distance)
+    geometry = replace(Geometry.checked(n, angles, rays, center), spacing=at_axis, source_distance=source)
+    if source <= n / np.sqrt(2):
+        raise InputError(f"the source, {source:g} pixels from the axis, passes through the {n} × {n} image")
     return _build(geometry, float_type(dtype), out, overwrite, storage_options, client, progress)
 
 
@@ -116,30 +125,20 @@ def magnification(source_distance: float, detector_distance: float) -> float:
 
 def _build(
     geometry: Geometry,
-    dtype: np.dtype[Any],
-    out: Any,
+    dtype: DTypeLike,
+    out: PathLike | None,
     overwrite: bool,
-    storage_options: Mapping[str, Any] | None,
-    client: Any,
+    storage_options: StorageOptions | None,
+    client: "Client | None",
     progress: bool | None,
-) -> Any:
+) -> sp.csr_array | SparseZarrSource:
     if out is None:
         return ray_rows(geometry, dtype, 0, geometry.shape[0])
-    from ...stores.sparse_zarr import write_sparse
-    from ...stream.dask_engine import open_engine
-
-    rows, make_block = max(1, _BLOCK_CROSSINGS // geometry.n), partial(ray_rows, geometry, dtype)
+    rows, block = max(1, _BLOCK_CROSSINGS // geometry.n), partial(ray_rows, geometry, dtype)
     with open_engine(client, progress=progress) as engine:
-        engine.label = "tracing rays"
+        engine.label, shape = "tracing rays", geometry.shape
         return write_sparse(
-            out,
-            geometry.shape,
-            dtype,
-            rows,
-            make_block,
-            engine,
-            overwrite=overwrite,
-            storage_options=storage_options,
+            out, shape, dtype, rows, block, engine, overwrite=overwrite, storage_options=storage_options
         )
 
 

@@ -119,18 +119,14 @@ class Layout:
             return np.ones(rays, np.float32)
         inward = columns + 1 if self.left == "opposite" else self.columns - columns
         overlap = 2 * (self.columns - self._radius)
-        return np.sin(
-            np.pi / 2 * np.clip(inward / min(overlap, _MARGIN * self.columns), 0, 1), dtype=np.float32
-        )
+        rise = np.clip(inward / min(overlap, _MARGIN * self.columns), 0, 1)
+        return np.sin(np.pi / 2 * rise, dtype=np.float32)
 
     def image(self, x: Array) -> Array:
         """The slice for a solution vector, zero outside the field of view."""
         image, extra = self.domain.image(x, np.float32), (self.domain.n - self.size) // 2
-        image = (
-            image[extra : extra + self.size, extra : extra + self.size]
-            if extra >= 0
-            else np.pad(image, -extra)
-        )
+        middle = slice(extra, extra + self.size)
+        image = image[middle, middle] if extra >= 0 else np.pad(image, -extra)
         if self.truncated:
             squares = (np.arange(self.size) - (self.size - 1) / 2) ** 2
             image[squares > self._radius**2 - squares[:, None]] = 0

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -31,7 +30,7 @@ _SAMPLE_PIXELS = 600_000
 class SliceSolver:
     """``rays`` is the widened detector's width. ``solved`` maps slices to their columns in the sample."""
 
-    solver: Any
+    solver: SharedSolver
     survey: Survey
     rays: int
     solved: dict[int, int]
@@ -54,12 +53,10 @@ class SliceSolver:
         indices = survey.samples[: max(1, _SAMPLE_PIXELS // domain.size)]
         sinograms = [survey.correction.sinograms(*stack.read(i, i + 1))[0] for i in indices]
         # Slices differ in their dead pixels. Those are filled in here, for the choice of λ only.
-        b = np.stack(
-            [layout.widen(filled(sinogram), geometry.rays).ravel() for sinogram in sinograms], axis=1
-        )
+        b = np.stack([layout.widen(filled(each), geometry.rays).ravel() for each in sinograms], axis=1)
         weights, least = _take_mask(b, layout.weights(geometry.rays)), _least_lam(angles)
 
-        def shared(data: Array, lam: float | str, rtol: float, columns: int) -> Any:
+        def shared(data: Array, lam: float | str, rtol: float, columns: int) -> SharedSolver:
             return SharedSolver.prepare(
                 A,
                 L,
@@ -78,10 +75,8 @@ class SliceSolver:
         solved = {z: column for column, z in enumerate(indices) if not np.isnan(sinograms[column]).any()}
         if layout.truncated and isinstance(lam, str):
             solved = {}
-            pilot = shared(b, 2 * least, 0.03, b.shape[1]).sample.x
-            b = _without_misfit(
-                b, A.matmat(pilot.reshape(domain.size, -1)), len(angles), layout.measured(geometry.rays)
-            )
+            pilot = shared(b, 2 * least, 0.03, b.shape[1]).sample.x.reshape(domain.size, -1)
+            b = _without_misfit(b, A.matmat(pilot), len(angles), layout.measured(geometry.rays))
         return cls(shared(b, lam, settings.rtol, settings.depth), survey, geometry.rays, solved)
 
     @reused_memory(32)
@@ -160,29 +155,23 @@ def review(records: Array, survey: Survey, rtol: float) -> list[Notice]:
         return f"{np.count_nonzero(flags)} of {len(flags)} slices (first: {np.argmax(flags)})"
 
     if (failed := ~(records[:, ERROR] <= rtol)).any():
-        message = (
-            f"{slices(failed)} did not reach rtol {rtol:g}; the worst error is {records[:, ERROR].max():.2g}."
-        )
+        worst = records[:, ERROR].max()
+        message = f"{slices(failed)} did not reach rtol {rtol:g}; the worst error is {worst:.2g}."
         notices.append(Notice("not-converged", message, "Give a larger --lam or --rtol."))
     if (blank := records[:, MASKED] == 1).any():
         message = f"{slices(blank)} have no valid data and were written as zeros."
         notices.append(Notice("blank-slices", message, "Check the flats and darks of those rows."))
     if (starved := (records[:, MASKED] > 0.05) & ~blank).any():
-        message = (
-            f"In {slices(starved)}, over 5% of the values are dead, not above the dark level or not finite."
-        )
-        notices.append(
-            Notice("many-masked", message, "They were left out; dense parts may come out too light.")
-        )
+        message = "over 5% of the values are dead, not above the dark level or not finite."
+        advice = "They were left out; dense parts may come out too light."
+        notices.append(Notice("many-masked", f"In {slices(starved)}, {message}", advice))
     if (overflow := records[:, OVERFLOW] > 0).any():
         message = f"In {slices(overflow)} the object is wider than the detector, unlike in the sample slices."
         notices.append(Notice("wide-slices", message, "They have a bright rim; redo them with --slices."))
     residual, signal, noise = records[:, [RESIDUAL, SIGNAL, NOISE]].sum(axis=0)
     if not survey.layout.truncated and residual > max(0.05**2 * signal, 9 * noise):
-        message = (
-            f"The volume misses the data by {math.sqrt(residual / signal):.0%}, far more than their noise."
-        )
-        notices.append(
-            Notice("poor-fit", message, "Check the angles, the centre and λ, and whether the sample moved.")
-        )
+        share = math.sqrt(residual / signal)
+        message = f"The volume misses the data by {share:.0%}, far more than their noise."
+        advice = "Check the angles, the centre and λ, and whether the sample moved."
+        notices.append(Notice("poor-fit", message, advice))
     return notices
