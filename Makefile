@@ -2,9 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet
+INSTALL := bash .ci/install $(VENV)
 
-.PHONY: demo test test-system lint test-install setup
+.PHONY: demo test test-lowest test-system test-install lint docs setup
 
 demo: $(VENV)/.core
 	$(BIN)/tsrgsvd demo
@@ -12,35 +12,41 @@ demo: $(VENV)/.core
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -m "not system" $(ARGS)
 
+# The same on the lowest versions that pyproject.toml allows. They have wheels for Python 3.11.
+test-lowest:
+	$(MAKE) test VENV=.venv-lowest VERSIONS=--lowest
+
 # Real processes and outside programs. Tests whose program is missing are skipped with a reason.
 test-system: $(VENV)/.test
 	$(BIN)/python -m pytest -m system $(ARGS)
-
-lint: $(VENV)/.lint
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports
 
 # Installs a wheel and a git URL outside the checkout, and runs the demo from each.
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install-check
 
-setup: $(VENV)/.lint
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Builds the manual into site/, and fails on a link to a page or heading that does not exist.
+docs: $(VENV)/.tools
+	$(BIN)/zensical build --clean --strict
+
+setup: $(VENV)/.tools
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(PIP) --editable .
+	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-# The pip that comes with Python 3.11 takes three times as long to resolve these.
 $(VENV)/.test: pyproject.toml | $(BIN)/python
-	$(PIP) "pip>=25"
-	$(PIP) --editable ".[test]"
+	$(INSTALL) $(VERSIONS) --editable ".[test]"
 	touch $@ $(VENV)/.core
 
-$(VENV)/.lint: $(VENV)/.test
-	$(PIP) ruff mypy import-linter
+$(VENV)/.tools: $(VENV)/.test
+	$(INSTALL) --group tools
 	touch $@
