@@ -1,4 +1,4 @@
-"""Pieces of an HTML page. object string that is not ``Markup`` is escaped, so users' text stays text."""
+"""Pieces of an HTML page. Any string that is not ``Markup`` is escaped, so users' text stays text."""
 
 import base64
 import html
