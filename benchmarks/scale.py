@@ -18,7 +18,7 @@ import zarr
 from distributed.diagnostics.plugin import SchedulerPlugin
 
 import tsrgsvd_dask as ts
-from tsrgsvd_dask.solver.compress.range_finder import PROBES
+from tsrgsvd_dask.solver.plan.widths import PROBES
 from tsrgsvd_dask.stream import remote
 from tsrgsvd_dask.stream.cluster import connect
 

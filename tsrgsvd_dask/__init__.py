@@ -14,17 +14,17 @@ from .errors import ClusterError, ConvergenceWarning, InputError, Notice, Solver
 if TYPE_CHECKING:
     from . import plot, problems, regularizers, tomo
     from .dense.gsvd import GSVD, DenseSolution, gsvd
-    from .results.solution import Solution
+    from .results.plan import Plan
     from .solver.api import factorize, load, plan, solve
     from .solver.factorization import Factorization
-    from .solver.plan.forecast import Plan
+    from .solver.solution import Solution
 
 _HOMES = {
     ".dense.gsvd": ("GSVD", "DenseSolution", "gsvd"),
     ".solver.api": ("factorize", "load", "plan", "solve"),
     ".solver.factorization": ("Factorization",),
-    ".solver.plan.forecast": ("Plan",),
-    ".results.solution": ("Solution",),
+    ".results.plan": ("Plan",),
+    ".solver.solution": ("Solution",),
 }
 _MODULES = ("plot", "problems", "regularizers", "tomo")
 

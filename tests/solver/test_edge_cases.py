@@ -6,7 +6,7 @@ import scipy.sparse
 
 import tsrgsvd_dask as ts
 from tests.planted import distance, exact, gaussian, planted
-from tsrgsvd_dask.solver import driver
+from tsrgsvd_dask.solver.plan import decision
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ITERATING = {"rank": 6}
@@ -129,14 +129,14 @@ def test_a_limit_on_passes_gives_the_best_x_so_far_and_a_warning():
 
 
 def test_an_iteration_ends_without_a_limit_from_the_user(monkeypatch):
-    monkeypatch.setattr(driver, "_MOST_STEPS", 30)
+    monkeypatch.setattr(decision, "_MOST_STEPS", 30)
     problem = ts.problems.blur(24)
     with pytest.warns(ts.ConvergenceWarning, match="limit on passes"):
         assert ts.solve(problem.A, problem.b, lam=1e-5, max_rank=20, rng=0).passes <= 1 + 30
 
 
 def test_a_slow_iteration_gives_way_to_a_complete_factorization(monkeypatch):
-    monkeypatch.setattr(driver.Driver, "_worthwhile_rank", lambda *arguments: None)
+    monkeypatch.setattr(decision, "_cheapest", lambda *facts: decision.Move(decision.Way.ITERATE, steps=8))
     problem = ts.problems.blur(20)
     solution = ts.solve(problem.A, problem.b, lam=1e-6, rng=0)
     assert [step.kind for step in solution.history[-2:]] == ["refine", "sketch"]

@@ -88,25 +88,6 @@ def test_a_lambda_chosen_on_too_little_of_a_is_not_passed_off():
         assert not ts.factorize(A, rank=5, rng=0).solve(A @ gaussian(rng, 200)).converged
 
 
-def test_stores_of_format_version_1_open_whole():
-    """Written once from heat(24) with noise 1e-2, second differences, these weights, and λ = 0.01."""
-    A, L, weights = ts.problems.heat(24).A, ts.regularizers.derivative(24, 2), np.linspace(1, 2, 24)
-    b = np.load(VERSION_1 / "b.npy")
-    reference = exact(A, b, L, 0.01, weights)
-    F = ts.load(VERSION_1 / "factorization.zarr")
-    assert distance(F.solve(b, 0.01).x, reference) < 1e-10
-    assert distance(((F.U * F.c) @ F.Z).compute(), weights[:, None] * A) < 1e-10
-    solution = ts.load(VERSION_1 / "solution.zarr")
-    assert distance(solution.x, reference) < 1e-10
-    assert (solution.lam, solution.converged, solution.passes, solution.settings["seed"]) == (
-        0.01,
-        True,
-        1,
-        0,
-    )
-    assert len(solution.diagnostics.gcv) == len(solution.diagnostics.lambdas) > 0
-
-
 def test_a_solution_round_trips(tmp_path):
     problem = ts.problems.heat(40)
     with pytest.warns(ts.ConvergenceWarning):

@@ -13,7 +13,7 @@ from .output import finish
 from .problem import Setup, setup_options
 
 if TYPE_CHECKING:
-    from ..results.solution import Solution
+    from ..solver.solution import Solution
 
 _FIELDS = ("lam", "rank", "passes", "residual_norm", "seminorm", "error_estimate", "converged")
 # A Zarr folder under one of these names would mislead whoever opens it.
@@ -72,6 +72,7 @@ def solve(
     if stored_kind(matrix, storage_options=storage) == "factorization":
         with cluster.connect() as client:
             factorization = api.load(matrix, client=client, storage_options=storage)
+            assert isinstance(factorization, api.Factorization)
             setup.check_same(factorization, storage)
             solution = factorization.solve(data, **keywords)
     else:

@@ -14,12 +14,12 @@ from .images import slices, solution
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..results.solution import Solution
+    from ..results.solution import SolutionValues
 
 __all__ = ["convergence", "gcv", "lcurve", "overview", "picard", "slices", "solution", "spectrum"]
 
 
-def overview(result: "Solution", *, figure: "Figure | None" = None) -> "Figure":
+def overview(result: "SolutionValues", *, figure: "Figure | None" = None) -> "Figure":
     """Draw all six pictures on ``figure``, or on a new pyplot figure, and return it."""
     checked(result)
     if figure is None:

@@ -3,14 +3,14 @@
 from typing import TYPE_CHECKING
 
 from ..errors import InputError, require
-from ..results.solution import Solution
+from ..results.solution import SolutionValues
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def checked(result: object) -> Solution:
-    if not isinstance(result, Solution):
+def checked(result: object) -> SolutionValues:
+    if not isinstance(result, SolutionValues):
         raise InputError(f"a picture needs the Solution that solve returns, not {type(result).__name__}")
     return result
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..results.solution import Floats, Solution
+from ..results.solution import Floats, SolutionValues
 from .axes import checked, explain_blank, titled
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ _CHOSEN: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.2}
 _STAGES = {"sketch": ("sketch", "o"), "lambda": ("", "D"), "refine": ("refinement", ".")}
 
 
-def picard(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
+def picard(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
     """Generalized singular values γᵢ, the data's coefficients ``|uᵢᴴb|``, and their ratio.
 
     The coefficients level off where noise takes over. A good λ damps the terms from there on.
@@ -36,7 +36,7 @@ def picard(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
     return _finish(ax, "i", "")
 
 
-def lcurve(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
+def lcurve(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
     """The seminorm against the residual norm as λ varies, with the solution marked."""
     curves = checked(result).diagnostics
     ax = titled(ax, "L-curve")
@@ -49,7 +49,7 @@ def lcurve(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
     return _finish(ax, "‖W(Ax − b)‖", "‖L(x − x₀)‖")
 
 
-def gcv(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
+def gcv(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
     """The generalized cross-validation function, with the λ that was used marked."""
     curves = checked(result).diagnostics
     ax = titled(ax, "Generalized cross-validation")
@@ -62,7 +62,7 @@ def gcv(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
     return _finish(ax, "λ", "G(λ)")
 
 
-def spectrum(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
+def spectrum(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
     """Singular values of the sketch of WA, and the bound on what the sketch leaves out."""
     curves = checked(result).diagnostics
     ax = titled(ax, "Spectrum of the sketch")
@@ -75,7 +75,7 @@ def spectrum(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
     return _finish(ax, "i", "singular value")
 
 
-def convergence(result: Solution, *, ax: "Axes | None" = None) -> "Axes":
+def convergence(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
     """The estimated error of x after each stage, against the reads of A so far."""
     steps = checked(result).history
     ax = titled(ax, "Convergence")

@@ -9,7 +9,7 @@ import numpy as np
 from ..dense.arrays import Array
 from ..errors import InputError
 from ..formats.access.source import Source
-from ..results.solution import Solution
+from ..results.solution import SolutionValues
 from .axes import checked, titled
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _LARGEST_SIDE = 1024
 
 
 def solution(
-    result: Solution,
+    result: SolutionValues,
     *,
     ax: "Axes | None" = None,
     column: int = 0,

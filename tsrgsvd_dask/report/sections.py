@@ -9,7 +9,7 @@ from .. import plot
 from .._version import __version__
 from ..blocks.memory import size
 from ..errors import Notice
-from ..results.solution import Solution, Step
+from ..results.solution import SolutionValues, Step
 from ..stores.staging import StoredGroup
 from .html import Markup, facts, numbers, page, picture, tag
 
@@ -54,7 +54,7 @@ def warning_boxes(notices: Sequence[Notice]) -> list[Markup]:
     return section("Warnings", *boxes) if boxes else []
 
 
-def diagnostics(result: Solution, note: str) -> list[Markup]:
+def diagnostics(result: SolutionValues, note: str) -> list[Markup]:
     curves = dict(_CURVES)
     if any(step.kind == "lambda" for step in result.history):
         curves[plot.picard] = "Of the small problem on which λ was chosen. Each term stands for many of A's."

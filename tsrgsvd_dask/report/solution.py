@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import plot
-from ..results.solution import Solution
+from ..results.solution import SolutionValues
 from ..stores.solution import load_solution
 from ..stores.staging import StoredGroup
 from .html import facts, picture, tag
@@ -36,7 +36,7 @@ def solution_page(group: StoredGroup) -> str:
     )
 
 
-def _columns(result: Solution, *, ax: "Axes") -> "Axes":
+def _columns(result: SolutionValues, *, ax: "Axes") -> "Axes":
     """λ and the residual of every right-hand side, where an odd one stands out."""
     count = result.x.shape[1]
     for label, values in (("λ", result.lam), ("residual norm", result.residual_norm)):

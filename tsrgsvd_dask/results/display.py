@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable
 from html import escape
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import Notice
 
 Rows = list[tuple[str, str]]
 
 
-def spread(values: Any) -> str:
+def spread(values: ArrayLike) -> str:
     """One number, or the range of several."""
     low, high = np.min(values), np.max(values)
     return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"

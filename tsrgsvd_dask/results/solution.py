@@ -1,15 +1,21 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..dense.arrays import Array
 from ..errors import Notice
 from .display import html_table, spread
 
+if TYPE_CHECKING:
+    import dask.array as da
+
 Floats = NDArray[np.float64]
+#: The options of a call, as JSON values.
+Settings = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,7 @@ class Diagnostics:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class SolutionValues:
     """The minimiser of ``‖W(Ax − b)‖² + λ²‖L(x − x₀)‖²``, and how far to trust it.
 
     For b of shape (m, r), ``x`` is (n, r) and ``residual_norm``, ``seminorm`` and ``error_estimate``
@@ -85,24 +91,18 @@ class Solution:
         image or volume, where the regularizer has one.
     """
 
-    x: Any = field(repr=False)
-    lam: Any
+    x: "Array | da.Array" = field(repr=False)
+    lam: float | Floats
     rank: int
     passes: int
-    residual_norm: Any
-    seminorm: Any
-    error_estimate: Any
+    residual_norm: float | Floats
+    seminorm: float | Floats
+    error_estimate: float | Floats
     converged: bool
     warnings: tuple[Notice, ...]
     history: tuple[Step, ...] = field(repr=False)
     diagnostics: Diagnostics = field(repr=False)
-    settings: dict[str, Any] = field(repr=False)
-
-    def save(self, path: Any, *, overwrite: bool = False, storage_options: Any = None) -> None:
-        """Write a Zarr group with the array ``x``, which ``load`` reads back."""
-        from ..stores.solution import save_solution
-
-        save_solution(self, path, overwrite, storage_options)
+    settings: Settings = field(repr=False)
 
     def _summary(self) -> list[tuple[str, str]]:
         """A summary for people, as (label, text) pairs."""

@@ -2,48 +2,54 @@
 
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
-from ..dense.rules import Rule
+from ..dense.rules import Lam, PerColumn, Rule
 from ..errors import InputError, Notice, announce
+from ..formats.access.locations import PathLike, StorageOptions
 from ..operators.data import Data
-from ..results.solution import Solution
+from ..operators.types import DataLike, MatrixLike, PenaltyLike, WeightsLike
+from ..results.plan import Plan
 from ..stream.resources import assumed_resources, machine_memory
-from .batches import Feed, solution_dtype
 from .compress.projection import Projection, project
 from .compress.published import published_projection
 from .compress.sketcher import Sketcher
-from .delivery import deliver, destination
 from .driver import Driver
 from .factorization import Factorization, wrap
 from .inputs import Problem, closed_on_error, start_engine
-from .job import Context
-from .options import Options, as_seed, positive_integer
-from .plan.forecast import Plan, batch_width, make_plan
+from .job import Job
+from .options import Grid, Method, Options, Seed, as_seed, positive_integer
+from .output import open_output
+from .plan.forecast import batch_width, make_plan
+from .right_hand_sides import Feed
+from .solution import Solution
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def solve(
-    A: Any,
-    b: Any,
-    L: Any = None,
+    A: MatrixLike,
+    b: DataLike,
+    L: PenaltyLike = None,
     *,
-    lam: Any = "auto",
-    noise: Any = None,
-    weights: Any = None,
-    x0: Any = None,
+    lam: Lam = "auto",
+    noise: PerColumn | None = None,
+    weights: WeightsLike = None,
+    x0: DataLike | None = None,
     rtol: float = 1e-3,
-    method: str = "auto",
+    method: Method = "auto",
     tol: float | None = None,
     rank: int | None = None,
-    rng: Any = None,
-    client: Any = None,
+    rng: Seed = None,
+    client: "Client | None" = None,
     shared_lam: bool = False,
     max_rank: int | None = None,
     max_passes: int | None = None,
-    grid: Any = None,
-    out: Any = None,
+    grid: Grid | None = None,
+    out: PathLike | None = None,
     overwrite: bool = False,
-    storage_options: Any = None,
+    storage_options: StorageOptions | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Minimise ``‖W(Ax − b)‖² + λ²‖L(x − x₀)‖²``.
@@ -103,40 +109,37 @@ def solve(
     problem = Problem(A, L, weights, grid, storage_options)
     data = Data(b, x0, problem.shape, storage_options)
     rule = Rule.parse(lam, noise, data.count, shared_lam)
-    problem.check_adjoint()
-    notices, dtype = problem.notices(), solution_dtype(data, problem.matrix.dtype, problem.L.dtype)
+    problem.matrix.check_adjoint()
     sources = [problem.matrix.source, *data.lazy_sources]
 
     with (
-        destination(out, overwrite, storage_options, [*problem.inputs, *data.inputs]) as place,
+        open_output(out, overwrite, storage_options, [*problem.inputs, *data.inputs]) as output,
         closing(
-            start_engine(problem.matrix.storage.local, client, progress, sources, [place.target])
+            start_engine(problem.matrix.storage.local, client, progress, sources, output.targets)
         ) as engine,
     ):
-        job = problem.context(engine, problem.resources(engine.client), options, seed, data.count)
-        feed = Feed(
-            data, problem.weights, engine, job.A.row_edges, job.A.column_edges, batch_width(job.A.layout)
-        )
+        job = problem.job(engine, problem.resources(engine.client), options, seed, data.count)
+        feed = Feed.for_job(job, data, batch_width(job.A.layout))
         settings = problem.settings(options, seed)
-        deliver(place, Driver(job, options), feed, rule, dtype, job.history, notices, settings)
-    announce(place.solution.warnings)
-    return place.solution
+        output.fill(Driver(job, options), feed, rule, job.history, problem.notices(), settings)
+    announce(output.solution.warnings)
+    return output.solution
 
 
 def factorize(
-    A: Any,
-    L: Any = None,
+    A: MatrixLike,
+    L: PenaltyLike = None,
     *,
     tol: float | None = None,
     rank: int | None = None,
-    weights: Any = None,
-    method: str = "auto",
-    rng: Any = None,
-    client: Any = None,
+    weights: WeightsLike = None,
+    method: Method = "auto",
+    rng: Seed = None,
+    client: "Client | None" = None,
     max_rank: int | None = None,
-    grid: Any = None,
-    checkpoint: Any = None,
-    storage_options: Any = None,
+    grid: Grid | None = None,
+    checkpoint: PathLike | None = None,
+    storage_options: StorageOptions | None = None,
     progress: bool | None = None,
 ) -> Factorization:
     """Factor {WA, L} once, to solve for many b and λ without reading A again.
@@ -156,18 +159,18 @@ def factorize(
     problem = Problem(A, L, weights, grid, storage_options)
     saved = None
     if checkpoint is not None:
-        from .checkpoint import Checkpoint
+        from .saved.checkpoint import Checkpoint
 
         if method == "paper":
             raise InputError('checkpoint needs method="auto"')
         saved = Checkpoint(checkpoint, storage_options, problem.inputs)
     seed = as_seed(saved.seed if saved and rng is None else rng)
-    problem.check_adjoint()
+    problem.matrix.check_adjoint()
     notices, settings = problem.notices(), problem.settings(options, seed)
 
     local = problem.matrix.storage.local
     with closed_on_error(start_engine(local, client, progress, [problem.matrix.source], [])) as engine:
-        job = problem.context(engine, problem.resources(engine.client), options, seed, 0)
+        job = problem.job(engine, problem.resources(engine.client), options, seed, 0)
         if method == "paper":
             projection = published_projection(job, options)
         else:
@@ -182,7 +185,7 @@ def factorize(
     return wrap(projection, problem.weights, problem.inputs, tuple(notices), tuple(job.history), settings)
 
 
-def _settled(job: Context, projection: Projection) -> Projection:
+def _settled(job: Job, projection: Projection) -> Projection:
     """With P multiplied out, since every later solve uses it."""
     projection = replace(projection, sketch=replace(projection.sketch, P=projection.sketch.P.kept()))
     job.A.engine.fetch()
@@ -206,7 +209,9 @@ def _shortfall(projection: Projection, options: Options) -> list[Notice]:
     return [Notice("rank-limited", message, advice)]
 
 
-def load(path: Any, *, client: Any = None, storage_options: Any = None) -> Any:
+def load(
+    path: PathLike, *, client: "Client | None" = None, storage_options: StorageOptions | None = None
+) -> Solution | Factorization:
     """Open a stored ``Factorization`` or ``Solution``.
 
     A factorization is read into memory if it is small and no ``client`` is given. Otherwise each solve
@@ -214,11 +219,11 @@ def load(path: Any, *, client: Any = None, storage_options: Any = None) -> Any:
     """
     from ..stores import solution as solution_store
     from ..stores.staging import open_group
-    from . import factor_store
+    from .saved import factorization as factor_store
 
     group = open_group(path, storage_options=storage_options)
     if group.kind == solution_store.KIND:
-        return solution_store.load_solution(group)
+        return Solution(**vars(solution_store.load_solution(group)))
     if group.kind != factor_store.KIND:
         raise InputError(f"{group.name} is a store of kind {group.kind!r}, not a factorization or a solution")
     whole = client is None and factor_store.tall_bytes(group) <= machine_memory() / 8
@@ -233,18 +238,18 @@ def load(path: Any, *, client: Any = None, storage_options: Any = None) -> Any:
 
 
 def plan(
-    A: Any,
-    L: Any = None,
+    A: MatrixLike,
+    L: PenaltyLike = None,
     *,
     columns: int = 1,
-    method: str = "auto",
+    method: Method = "auto",
     tol: float | None = None,
     rank: int | None = None,
     max_rank: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     memory_limit: int | str | None = None,
-    storage_options: Any = None,
+    storage_options: StorageOptions | None = None,
 ) -> Plan:
     """Forecast the passes, bytes and memory of a solve. No value of A is read.
 

@@ -1,29 +1,38 @@
 """A factorization of {WA, L} that solves for new data without reading A."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..dense.arrays import Array, adjoint, double
-from ..dense.rules import Rule
+from ..dense.rules import Lam, PerColumn, Rule
 from ..errors import Notice, announce
+from ..formats.access.locations import PathLike, StorageOptions
 from ..operators.data import Data
+from ..operators.types import DataLike
 from ..results.display import Rows, html_table
-from ..results.solution import Solution, Step
+from ..results.solution import Settings, Step
 from ..stream.engine import Engine, InlineEngine
 from ..stream.progress import wanted
 from ..stream.tall import Tall
-from .batches import Feed, solution_dtype
 from .compress.projection import Projection
-from .delivery import deliver, destination
 from .inputs import check_reach
-from .job import Answer, Batch
+from .job import Answer
 from .options import Options
+from .output import open_output
+from .right_hand_sides import Feed
+from .routes.interface import Request
+from .solution import Solution
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+    from ..stream.preflight import Probed
 
 #: The size of a block of b or x when many columns are solved for.
 _BATCH_BYTES = 32 << 20
@@ -33,12 +42,11 @@ _BATCH_BYTES = 32 << 20
 class _Direct:
     """Solves from the projection alone."""
 
-    projection: Projection | None
+    projection: Projection
     rtol: float
 
-    def solve(self, batch: Batch, rule: Rule, columns: int) -> Answer:
-        assert self.projection is not None
-        return self.projection.solve(batch, rule, self.rtol)
+    def solve(self, request: Request) -> Answer:
+        return self.projection.solve(request.batch, request.rule, self.rtol)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +75,18 @@ class Factorization:
     passes: int
     warnings: tuple[Notice, ...]
     history: tuple[Step, ...] = field(repr=False)
-    settings: dict[str, Any] = field(repr=False)
+    settings: Settings = field(repr=False)
     _projection: Projection = field(repr=False)
     _weights: Array | None = field(repr=False)
-    _inputs: list[Any] = field(repr=False)
-    _lock: Any = field(repr=False, default_factory=threading.RLock)
+    _inputs: list[object] = field(repr=False)
+    _lock: AbstractContextManager[bool] = field(repr=False, default_factory=threading.RLock)
 
     @property
     def _engine(self) -> Engine:
         return self._projection.sketch.P.engine
 
     @property
-    def _dtype(self) -> np.dtype[Any]:
+    def _dtype(self) -> np.dtype[np.inexact]:
         return double(self.settings["dtype"], self._projection.space.L.L.dtype)
 
     @property
@@ -98,7 +106,7 @@ class Factorization:
         return self._projection.pair.s[self._shown].copy()
 
     @cached_property
-    def U(self) -> Any:
+    def U(self) -> "da.Array":
         """(m, k), the paper's U₂. Its columns are orthonormal; only ``method="paper"`` may add zero ones."""
         with self._lock:
             return self._projection.sketch.P.times(self._projection.pair.U[:, self._shown]).to_dask(
@@ -106,7 +114,7 @@ class Factorization:
             )
 
     @cached_property
-    def V(self) -> Any:
+    def V(self) -> "da.Array":
         """(p, k), the paper's V₁, completed to k orthonormal columns as far as p allows."""
         with self._lock:
             # The columns of LX are orthogonal already, but dividing by a small s would spoil that.
@@ -116,7 +124,7 @@ class Factorization:
             return V.times(np.eye(V.width, len(self.c)) * signs[:, None]).to_dask(self._dtype)
 
     @cached_property
-    def Z(self) -> Any:
+    def Z(self) -> "da.Array":
         """(k, n), the paper's Z."""
         projection, pair = self._projection, self._projection.pair
         with self._lock:
@@ -135,16 +143,16 @@ class Factorization:
 
     def solve(
         self,
-        b: Any,
-        lam: Any = "auto",
+        b: DataLike,
+        lam: Lam = "auto",
         *,
-        noise: Any = None,
-        x0: Any = None,
+        noise: PerColumn | None = None,
+        x0: DataLike | None = None,
         rtol: float = 1e-3,
         shared_lam: bool = False,
-        out: Any = None,
+        out: PathLike | None = None,
         overwrite: bool = False,
-        storage_options: Any = None,
+        storage_options: StorageOptions | None = None,
         progress: bool | None = None,
     ) -> Solution:
         """Solve for new data without reading A. The arguments are those of ``solve``.
@@ -157,18 +165,19 @@ class Factorization:
         rule = Rule.parse(lam, noise, data.count, shared_lam)
         P, Q = projection.sketch.P, projection.space.Q
         tallest = max(np.diff(P.edges).max(), np.diff(Q.edges).max())
-        feed = Feed(
-            data, self._weights, self._engine, P.edges, Q.edges, max(64, _BATCH_BYTES // (8 * tallest))
+        width, dtypes = (
+            max(64, _BATCH_BYTES // (8 * tallest)),
+            (self.settings["dtype"], projection.space.L.L.dtype),
         )
-        dtype = solution_dtype(data, self.settings["dtype"], projection.space.L.L.dtype)
+        feed = Feed(data, self._weights, self._engine, P.edges, Q.edges, width, dtypes)
         settings = self.settings | {"rtol": rtol}
         with (
-            destination(out, overwrite, storage_options, [*self._inputs, *data.inputs]) as place,
-            self._working(progress, data.lazy_sources, [place.target]),
+            open_output(out, overwrite, storage_options, [*self._inputs, *data.inputs]) as output,
+            self._working(progress, data.lazy_sources, output.targets),
         ):
-            deliver(place, _Direct(projection, rtol), feed, rule, dtype, [], self._input_notices(), settings)
-        announce(place.solution.warnings)
-        return place.solution
+            output.fill(_Direct(projection, rtol), feed, rule, [], self._input_notices(), settings)
+        announce(output.solution.warnings)
+        return output.solution
 
     def _input_notices(self) -> list[Notice]:
         return [
@@ -176,20 +185,29 @@ class Factorization:
         ]
 
     def save(
-        self, path: Any, *, overwrite: bool = False, storage_options: Any = None, progress: bool | None = None
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: StorageOptions | None = None,
+        progress: bool | None = None,
     ) -> None:
         """Write a Zarr group that ``load`` reads back. The workers write the tall factors."""
         from ..stores.solution import run_record
         from ..stores.staging import staged_group
-        from .factor_store import KIND, write_projection
+        from .saved.factorization import KIND, write_projection
 
-        place = {"overwrite": overwrite, "storage_options": storage_options, "inputs": self._inputs}
-        with staged_group(path, kind=KIND, **place) as group, self._working(progress, [], [group]):
+        staged = staged_group(
+            path, kind=KIND, overwrite=overwrite, storage_options=storage_options, inputs=self._inputs
+        )
+        with staged as group, self._working(progress, [], [group]):
             write_projection(group, self._projection, self._weights, self._dtype)
             group.attrs |= run_record(self.warnings, self.history, self.settings)
 
     @contextmanager
-    def _working(self, progress: bool | None, sources: list[Any], targets: list[Any]) -> Iterator[None]:
+    def _working(
+        self, progress: bool | None, sources: "Iterable[Probed]", targets: "Iterable[Probed]"
+    ) -> Iterator[None]:
         engine = self._engine
         with self._lock:
             if not isinstance(engine, InlineEngine):
@@ -198,7 +216,7 @@ class Factorization:
                 check_reach(engine.client, sources, targets)
             yield
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         if not isinstance(self._engine, InlineEngine):
             raise TypeError(
                 "this Factorization is held by Dask; pass it on with F.save(path) and ts.load(path)"
@@ -230,10 +248,10 @@ class Factorization:
 def wrap(
     projection: Projection,
     weights: Array | None,
-    inputs: list[Any],
+    inputs: list[object],
     warnings: tuple[Notice, ...],
     history: tuple[Step, ...],
-    settings: dict[str, Any],
+    settings: Settings,
 ) -> Factorization:
     sketch, passes = projection.sketch, sum(step.passes for step in history)
     shape = sketch.P.length, sketch.Bt.length

@@ -4,29 +4,43 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..blocks.memory import Resources
 from ..errors import InputError, Notice
+from ..formats.access.locations import StorageOptions
 from ..operators.data import as_weights, origin
-from ..operators.matrix_free import MatrixFree
 from ..operators.operator import Operator, as_matrix
 from ..operators.penalty import TallPenalty, open_penalty
+from ..operators.types import MatrixLike, PenaltyLike, WeightsLike
 from ..regularizers.base import grid_shape
+from ..results.solution import Settings
 from ..stream.engine import Engine, InlineEngine
 from ..stream.progress import wanted
 from ..stream.resources import cluster_resources, cores, local_resources
-from .job import Context
-from .options import Options
+from .job import Job
+from .options import Grid, Options
 from .plan.forecast import make_plan
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from ..stream.preflight import Probed
 
 
 class Problem:
     """A, L and the weights, opened and checked against each other."""
 
-    def __init__(self, A: Any, L: Any, weights: Any, grid: Any = None, storage_options: Any = None) -> None:
+    def __init__(
+        self,
+        A: MatrixLike,
+        L: PenaltyLike,
+        weights: WeightsLike,
+        grid: Grid | None = None,
+        storage_options: StorageOptions | None = None,
+    ) -> None:
         self.matrix = as_matrix(A, storage_options)
         self.shape = self.matrix.shape
         self.L = open_penalty(L, self.shape[1], storage_options)
@@ -36,7 +50,7 @@ class Problem:
             raise InputError(
                 f"the grid {self.grid} has {math.prod(self.grid)} points, but A has {self.shape[1]} columns"
             )
-        self.inputs = [item for item in (self.matrix.source or A, L, weights) if origin(item)]
+        self.inputs: list[object] = [item for item in (self.matrix.source or A, L, weights) if origin(item)]
         self._names = {
             "A": origin(self.matrix.source or A),
             "L": origin(L) or repr(self.L),
@@ -46,7 +60,7 @@ class Problem:
     def notices(self) -> list[Notice]:
         return self.matrix.source.notices() if self.matrix.source else []
 
-    def settings(self, options: Options, seed: int) -> dict[str, Any]:
+    def settings(self, options: Options, seed: int) -> Settings:
         return {
             **self._names,
             "weighted": self.weights is not None,
@@ -57,27 +71,25 @@ class Problem:
             "seed": seed,
         }
 
-    def resources(self, client: Any) -> Resources:
+    def resources(self, client: "Client | None") -> Resources:
         """Of the client's cluster; or of this process, if there is none or A is in it."""
         if self.matrix.storage.local:
             return local_resources()
         return local_resources(cores()) if client is None else cluster_resources(client)
 
-    def context(
-        self, engine: Engine, resources: Resources, options: Options, seed: int, columns: int
-    ) -> Context:
+    def job(self, engine: Engine, resources: Resources, options: Options, seed: int, columns: int) -> Job:
         _, layout = make_plan(self.matrix, options, resources, columns)
         engine.block_entries = layout.block_entries
         A = Operator(self.matrix, self.weights, engine, layout)
-        return Context(A, TallPenalty(self.L, engine, layout.edges), seed, options.max_passes or math.inf)
-
-    def check_adjoint(self) -> None:
-        if isinstance(self.matrix, MatrixFree):
-            self.matrix.check_adjoint()
+        return Job(A, TallPenalty(self.L, engine, layout.edges), seed, options.max_passes or math.inf)
 
 
 def start_engine(
-    local: bool, client: Any, progress: bool | None, sources: Iterable[Any], targets: Iterable[Any]
+    local: bool,
+    client: "Client | None",
+    progress: bool | None,
+    sources: "Iterable[Probed | None]",
+    targets: "Iterable[Probed | None]",
 ) -> Engine:
     """An engine for a job, once its cluster has been seen to reach the ``sources`` and ``targets``."""
     # Freeing one large block teaches glibc to reuse smaller ones, rather than hand them back to the
@@ -92,7 +104,9 @@ def start_engine(
     return new_engine(client, progress=progress)
 
 
-def check_reach(client: Any, sources: Iterable[Any], targets: Iterable[Any]) -> None:
+def check_reach(
+    client: "Client | None", sources: "Iterable[Probed | None]", targets: "Iterable[Probed | None]"
+) -> None:
     from ..stream.preflight import check_cluster
 
     check_cluster(client, [s for s in sources if s is not None], [t for t in targets if t is not None])

@@ -12,10 +12,11 @@ from ..operators.operator import Operator
 from ..operators.penalty import TallPenalty
 from ..results.solution import Step
 from ..stream.tall import Tall
+from .plan.decision import Limit
 
 
 @dataclass
-class Context:
+class Job:
     """WA, L and the seed, with a log of the reads of A. ``pass_limit`` bounds their total."""
 
     A: Operator
@@ -66,8 +67,6 @@ class Answer:
         The model behind the choice of λ, and a grid of λ on which it stands for the full problem.
     resolved : bool
         Whether λ is the one that the rule gives for the full problem.
-    limit : str
-        What stands in the way of more accuracy: "rank", "passes", "precision" or "method".
     rough_residual : bool
         Whether ``residual_norm`` suffers from the part of A that the sketch leaves out.
     """
@@ -80,7 +79,7 @@ class Answer:
     spectrum: Spectrum | None
     lambdas: Array
     resolved: bool
-    limit: str
+    limit: Limit
     rough_residual: bool = False
 
     def meets(self, rtol: float) -> bool:

@@ -2,20 +2,23 @@
 
 import math
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 
 from ..errors import InputError
 
-METHODS = ("auto", "paper")
+Method = Literal["auto", "paper"]
+Seed = int | np.integer | np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | None
+Grid = int | Sequence[int]
 
 
 @dataclass(frozen=True)
 class Options:
-    method: str = "auto"
+    method: Method = "auto"
     rtol: float = 1e-3
     tol: float | None = None
     rank: int | None = None
@@ -23,7 +26,7 @@ class Options:
     max_passes: int | None = None
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
+        if self.method not in get_args(Method):
             raise InputError(f'method must be "auto" or "paper"; got {self.method!r}')
         if self.tol is not None and self.rank is not None:
             raise InputError("give tol or rank, not both: each of them sets the size of the sketch")
@@ -38,17 +41,17 @@ class Options:
             raise InputError(f"rank is {self.rank}, which is more than max_rank, {self.max_rank}")
 
 
-def _positive(value: Any) -> bool:
+def _positive(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
 
 
-def positive_integer(value: Any, name: str) -> int:
+def positive_integer(value: object, name: str) -> int:
     if not (isinstance(value, Integral) and _positive(value)):
         raise InputError(f"{name} must be a positive integer; got {value!r}")
     return int(value)
 
 
-def as_seed(rng: Any) -> int:
+def as_seed(rng: Seed) -> int:
     """The one integer that all random numbers of a job derive from, and that is kept with its result."""
     if rng is None:
         return secrets.randbits(48)

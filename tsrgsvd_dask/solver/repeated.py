@@ -6,30 +6,33 @@ Each worker of a pipeline, such as the slabs of a scan, gets a copy and solves i
 import copy
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ..blocks.memory import Resources, choose_layout
 from ..dense.arrays import Array
-from ..dense.rules import Rule
+from ..dense.rules import Lam, PerColumn, Rule
 from ..operators.data import Data, as_weights
 from ..operators.operator import Operator
 from ..operators.penalty import TallPenalty
-from ..results.solution import Solution
+from ..operators.protocols import HasExact
+from ..operators.types import MatrixLike, PenaltyLike
+from ..results.solution import Settings
 from ..stream.engine import InlineEngine
 from ..stream.resources import local_resources
-from .batches import Feed, solution_dtype
 from .compress.projection import Projection, project
 from .compress.sketcher import Sketcher
-from .delivery import Destination, deliver
 from .driver import Driver
 from .inputs import Problem
 from .iterate.error_estimates import Calibration
-from .iterate.search import SAMPLE
-from .job import Answer, Batch, Context
-from .options import Options, as_seed
+from .job import Job
+from .options import Options, Seed, as_seed
+from .output import Output
 from .plan.costs import Costs
+from .plan.widths import SAMPLE
+from .right_hand_sides import Feed
+from .routes.interface import Known
+from .solution import Solution
 
 #: What a preconditioner that an operator supplies is expected to take.
 _USUAL_STEPS = 40
@@ -43,7 +46,7 @@ class SharedSolver:
 
     lam: float
     sample: Solution
-    _job: Context
+    _job: Job
     _options: Options
     _projection: Projection | None
     _calibration: Calibration
@@ -51,19 +54,19 @@ class SharedSolver:
     @classmethod
     def prepare(
         cls,
-        A: Any,
-        L: Any,
+        A: MatrixLike,
+        L: PenaltyLike,
         sample_b: Array,
         *,
-        lam: Any = "auto",
+        lam: Lam = "auto",
         first_lam: float | None = None,
         least_lam: float = 0.0,
         most_lam: float = math.inf,
-        noise: Any = None,
+        noise: PerColumn | None = None,
         weights: Array | None = None,
         rtol: float = 1e-3,
         columns: int = 1,
-        rng: Any = None,
+        rng: Seed = None,
         memory: int | None = None,
     ) -> "SharedSolver":
         """``columns`` counts all the right-hand sides to come, and ``memory`` is what this process may use.
@@ -75,12 +78,12 @@ class SharedSolver:
         options, seed, resources = Options(rtol=rtol), as_seed(rng), local_resources(memory=memory)
         problem = Problem(A, L, weights)
         data = Data(sample_b, None, problem.shape)
-        if hasattr(A, "tsrgsvd_preconditioner"):
+        if problem.matrix.preconditioner:
             job = _unplanned(problem, resources, seed, 8 * SAMPLE)
         else:
-            job = problem.context(InlineEngine(), resources, options, seed, data.count)
+            job = problem.job(InlineEngine(), resources, options, seed, data.count)
         costs, rank, projection = Costs(problem.matrix.storage, 1), min(problem.shape), None
-        if hasattr(A, "tsrgsvd_exact") and costs.sketch(0, rank) < _USUAL_STEPS * costs.step(0, columns):
+        if isinstance(A, HasExact) and costs.sketch(0, rank) < _USUAL_STEPS * costs.step(0, columns):
             # Double precision, or the factorization would be no more exact than the iteration.
             factoring = _unplanned(Problem(A.tsrgsvd_exact(), L, weights), resources, seed, 1)
             if factoring.A.layout.max_rank >= rank:
@@ -89,62 +92,41 @@ class SharedSolver:
                 factoring.record("sketch", projection.sketch.rank)
                 job.history += factoring.history
 
-        driver = Driver(job, options, projection)
-        driver.first_lam, driver.least_lam = first_lam, least_lam
+        driver = Driver(job, options, Known(projection), columns)
+        driver.iteration.first_lam, driver.iteration.least_lam = first_lam, least_lam
         rule, settings = Rule.parse(lam, noise, data.count, shared=True), problem.settings(options, seed)
-        sample = _run(_Counting(driver, columns), data, rule, settings)
+        sample = _run(driver, data, rule, settings)
         if rule.name != "fixed":
             bounded = min(max(sample.lam, least_lam), most_lam)
             if not math.isclose(bounded, sample.lam, rel_tol=0.02):
-                sample = _run(
-                    _Counting(driver, columns), data, Rule.parse(bounded, None, data.count), settings
-                )
+                sample = _run(driver, data, Rule.parse(bounded, None, data.count), settings)
             elif bounded <= 1.02 * least_lam:
                 sample = replace(
                     sample, warnings=tuple(w for w in sample.warnings if w.code != "lambda-on-bound")
                 )
-        return cls(sample.lam, sample, job, options, driver.projection, driver.calibration)
+        return cls(float(sample.lam), sample, job, options, driver.projection, driver.iteration.calibration)
 
     def solve(self, b: Array, weights: Array | None = None) -> Solution:
         """Solve at the shared λ. ``weights`` may differ from the sample's; None means all ones."""
         A = self._job.A
         weights = as_weights(weights, A.shape)
         same = np.all((1 if weights is None else weights) == (1 if A.weights is None else A.weights))
-        job = Context(Operator(A.matrix, weights, A.engine, A.layout), self._job.L, self._job.seed, _NO_LIMIT)
-        driver = Driver(job, self._options, self._projection, stale=not same)
+        job = Job(Operator(A.matrix, weights, A.engine, A.layout), self._job.L, self._job.seed, _NO_LIMIT)
+        driver = Driver(job, self._options, Known(self._projection, stale=not same))
         if same:  # Other weights may hide an error where the sample's showed it.
-            driver.calibration = copy.copy(self._calibration)
+            driver.iteration.calibration = copy.copy(self._calibration)
         data = Data(b, None, A.shape)
-        return _run(_Counting(driver, 0), data, Rule.parse(self.lam, None, data.count), self.sample.settings)
+        return _run(driver, data, Rule.parse(self.lam, None, data.count), self.sample.settings)
 
 
-def _unplanned(problem: Problem, resources: Resources, seed: int, width: int) -> Context:
+def _unplanned(problem: Problem, resources: Resources, seed: int, width: int) -> Job:
     """A job with room for ``width`` columns at least. A plan would count a first sketch that is not made."""
     engine, layout = InlineEngine(), choose_layout(problem.matrix.storage, resources, width)
     engine.block_entries = layout.block_entries
     A = Operator(problem.matrix, problem.weights, engine, layout)
-    return Context(A, TallPenalty(problem.L, engine, layout.edges), seed, _NO_LIMIT)
+    return Job(A, TallPenalty(problem.L, engine, layout.edges), seed, _NO_LIMIT)
 
 
-@dataclass
-class _Counting:
-    """A driver that weighs its costs for more columns than it is given."""
-
-    driver: Driver
-    columns: int
-
-    @property
-    def projection(self) -> Projection | None:
-        return self.driver.projection
-
-    def solve(self, batch: Batch, rule: Rule, columns: int) -> Answer:
-        return self.driver.solve(batch, rule, max(columns, self.columns))
-
-
-def _run(solver: _Counting, data: Data, rule: Rule, settings: dict[str, Any]) -> Solution:
-    job, place = solver.driver.job, Destination()
-    feed = Feed(data, job.A.weights, job.A.engine, job.A.row_edges, job.A.column_edges, data.count)
-    deliver(
-        place, solver, feed, rule, solution_dtype(data, job.A.dtype, job.L.L.dtype), job.history, [], settings
-    )
-    return place.solution
+def _run(driver: Driver, data: Data, rule: Rule, settings: Settings) -> Solution:
+    feed = Feed.for_job(driver.job, data, data.count)
+    return Output().fill(driver, feed, rule, driver.job.history, [], settings)

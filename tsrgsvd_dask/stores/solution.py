@@ -1,17 +1,21 @@
-"""A Solution as a Zarr group. The format is described in docs/reference/python.md."""
+"""A solution as a Zarr group. The format is described in docs/reference/python.md."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from typing import Any
 
+import dask.array as da
 import numpy as np
+from numpy.typing import DTypeLike
 
+from ..dense.arrays import Array
 from ..errors import InputError, Notice
-from ..operators.data import Data
-from ..results.solution import Diagnostics, Solution, Step
+from ..formats.access.locations import Location, PathLike, StorageOptions
+from ..formats.access.source import Source
+from ..results.solution import Diagnostics, Settings, SolutionValues, Step
 from ..stream.tall import Tall
-from .staging import StagedGroup, StoredGroup, open_group, staged_group
+from .staging import StagedGroup, StoredGroup, staged_group
 from .tall import chunk_rows, read_small, write_columns
 
 KIND = "solution"
@@ -20,21 +24,21 @@ _CURVES = [field.name for field in fields(Diagnostics) if field.name != "residua
 
 
 class SolutionWriter:
-    """Takes x batch by batch, and the rest of the Solution at the end."""
+    """Takes x batch by batch, and the rest of the solution at the end."""
 
     def __init__(self, group: StagedGroup) -> None:
         self.group = group
 
-    def expect(self, rows: int, data: Data, width: int, dtype: Any) -> None:
-        axes = 1 if data.b.vector else 2
-        shape, chunks = (rows, data.count)[:axes], (chunk_rows(rows, width, dtype), width)[:axes]
+    def expect(self, shape: tuple[int, ...], width: int, dtype: DTypeLike) -> None:
+        """Make room for an x that comes ``width`` columns at a time."""
+        chunks = (chunk_rows(shape[0], width, dtype), width)[: len(shape)]
         self._target = self.group.create_array("x", shape, dtype, chunks)
-        self.x = np.broadcast_to(np.zeros((), dtype), shape)
+        self.x: Array = np.broadcast_to(np.zeros((), dtype), shape)
 
     def __call__(self, columns: range, x: Tall) -> None:
         write_columns(self._target, x, columns.start)
 
-    def describe(self, solution: Solution) -> None:
+    def describe(self, solution: SolutionValues) -> None:
         group = self.group
         for name in _PER_COLUMN:
             value = getattr(solution, name)
@@ -49,9 +53,7 @@ class SolutionWriter:
         group.attrs["residual_bound"] = solution.diagnostics.residual_bound
 
 
-def run_record(
-    notices: Iterable[Notice], history: Iterable[Step], settings: dict[str, Any]
-) -> dict[str, Any]:
+def run_record(notices: Iterable[Notice], history: Iterable[Step], settings: Settings) -> dict[str, Any]:
     return {
         "warnings": list(map(asdict, notices)),
         "history": list(map(asdict, history)),
@@ -69,7 +71,7 @@ def read_run_record(attrs: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def solution_writer(
-    path: Any, overwrite: bool, storage_options: Any, inputs: list[Any]
+    path: PathLike | Location, overwrite: bool, storage_options: StorageOptions | None, inputs: list[object]
 ) -> Iterator[SolutionWriter]:
     with staged_group(
         path, kind=KIND, overwrite=overwrite, storage_options=storage_options, inputs=inputs
@@ -77,13 +79,20 @@ def solution_writer(
         yield SolutionWriter(group)
 
 
-def save_solution(solution: Solution, path: Any, overwrite: bool, storage_options: Any) -> None:
+def save_solution(
+    solution: SolutionValues,
+    path: PathLike | Location,
+    overwrite: bool,
+    storage_options: StorageOptions | None,
+) -> None:
     with solution_writer(path, overwrite, storage_options, []) as writer:
         x = solution.x
         if isinstance(x, np.ndarray):
             writer.group.write_array("x", x)
         else:
-            target = writer.group.create_array("x", x.shape, x.dtype, x.chunksize)
+            target = writer.group.create_array(
+                "x", tuple(map(int, x.shape)), x.dtype, tuple(map(int, x.chunksize))
+            )
             x = x.rechunk(x.chunksize)
             for coords in np.ndindex(x.numblocks):
                 index = tuple(slice(i * n, (i + 1) * n) for i, n in zip(coords, x.chunksize, strict=True))
@@ -91,31 +100,21 @@ def save_solution(solution: Solution, path: Any, overwrite: bool, storage_option
         writer.describe(solution)
 
 
-def with_stored_x(solution: Solution, path: Any, storage_options: Any) -> Solution:
-    return replace(solution, x=_lazy_x(open_group(path, kind=KIND, storage_options=storage_options)))
-
-
 class _Sliceable:
     """A source in the form that ``dask.array.from_array`` takes."""
 
-    def __init__(self, source: Any) -> None:
-        self._source, self.shape, self.dtype, self.ndim = (
-            source,
-            source.shape,
-            source.dtype,
-            len(source.shape),
-        )
+    def __init__(self, source: Source) -> None:
+        self._source, self.shape, self.dtype = source, source.shape, source.dtype
+        self.ndim = len(source.shape)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> Array:
         index = index if isinstance(index, tuple) else (index,)
         spans = [i if isinstance(i, slice) else slice(i, i + 1) for i in index]
         block = np.require(self._source.read(*spans), requirements="W")
         return block[tuple(slice(None) if isinstance(i, slice) else 0 for i in index)]
 
 
-def _lazy_x(group: StoredGroup) -> Any:
-    import dask.array as da
-
+def lazy_x(group: StoredGroup) -> da.Array:
     source = group["x"]
     meta = np.empty((0,) * len(source.shape), source.dtype)
     return da.from_array(_Sliceable(source), chunks=source.chunks, name=False, fancy=False, meta=meta)
@@ -130,15 +129,15 @@ def intact(group: StoredGroup) -> Iterator[None]:
         raise InputError(f"{group.name} is damaged: its attributes cannot be read ({error!r})") from error
 
 
-def load_solution(group: StoredGroup) -> Solution:
+def load_solution(group: StoredGroup) -> SolutionValues:
     attrs = group.attrs
     with intact(group):
         values: dict[str, Any] = {
             name: attrs[name] if name in attrs else read_small(group, name, None) for name in _PER_COLUMN
         }
         curves = {name: read_small(group, f"diagnostics/{name}", None) for name in _CURVES}
-        return Solution(
-            x=_lazy_x(group),
+        return SolutionValues(
+            x=lazy_x(group),
             rank=attrs["rank"],
             passes=attrs["passes"],
             converged=attrs["converged"],

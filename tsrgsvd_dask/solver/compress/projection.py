@@ -11,9 +11,11 @@ from ...dense.gsvd import GSVD
 from ...dense.rules import Rule, log_grid
 from ...dense.spectrum import Spectrum
 from ...stream.tall import Tall
-from ..job import Answer, Batch, Context, relative
+from ..job import Answer, Batch, Job, relative
+from ..plan.decision import Limit
+from ..plan.widths import PROBES
 from .accuracy import Accuracy, Reach
-from .range_finder import PROBES, Carried, Sketch
+from .range_finder import Carried, Sketch
 from .subspace import Subspace
 
 _ROUNDING_PROBES = 4
@@ -60,7 +62,9 @@ class Projection:
             size > 0, size, EPS * gap + 1e-300
         )
         norms = gsvd.norms(self.published, beta, outside_pair, y)
-        return Answer(x, choice, *norms, error, spectrum, _grid(spectrum, choice.lam), True, "method", True)
+        return Answer(
+            x, choice, *norms, error, spectrum, _grid(spectrum, choice.lam), True, Limit.METHOD, True
+        )
 
     def _coordinates(self, batch: Batch, carried: Carried | None) -> tuple[Array, Array]:
         """Pᴴ(b − Ãx₀), and ‖b⊥‖²."""
@@ -132,7 +136,7 @@ class Projection:
         grid = grid if sketch.saturated else grid[accuracy.resolves(spectrum, grid)]
         visible = unseen > 100 * accuracy.eps * sketch.sigma[0] * size
         rough = bool(np.any(visible & (unseen**2 > rtol * residual**2)))
-        limit = "precision" if sketch.saturated and np.isfinite(accuracy.tail.outside) else "rank"
+        limit = Limit.PRECISION if sketch.saturated and np.isfinite(accuracy.tail.outside) else Limit.RANK
         error = relative(truncation + rounding + stray, size)
         return Answer(x, choice, residual, seminorm, error, spectrum, grid, resolved, limit, rough)
 
@@ -149,7 +153,7 @@ def _grid(spectrum: Spectrum, lam: Array) -> Array:
     return np.exp(log_grid(min(low, lam[0] / 10 or low), max(high, lam[0] * 10)))
 
 
-def project(job: Context, sketch: Sketch, also: Tall | None = None) -> Projection:
+def project(job: Job, sketch: Sketch, also: Tall | None = None) -> Projection:
     """Choose Q, bring {BQ, LQ} to the client, and decompose it. Further columns of Q span ``also``."""
     A, L, n = job.A, job.L, job.A.shape[1]
     nullity = L.L.nullity() if sketch.rank < n else 0

@@ -10,19 +10,14 @@ from ...dense.arrays import Array
 from ...dense.published import published_gsvd
 from ...errors import InputError
 from ...stream.tall import Tall
-from ..job import Context
+from ..job import Job
 from ..options import Options
+from ..plan.widths import PAPER_BLOCK_IN_MEMORY, paper_block
 from .projection import Projection, project
 from .range_finder import Truncation, extend
 
-#: The paper leaves the block size open. It changes the result by rounding only.
-_BLOCK_IN_MEMORY, _BLOCK_OUT_OF_CORE = 16, 64
 #: The default ε relative to ‖A‖_F. On the paper's problems, ‖A‖_F is mostly near 10 and ε is 1e-2.
 _RELATIVE_TOL = 1e-3
-
-
-def block_size(local: bool) -> int:
-    return _BLOCK_IN_MEMORY if local else _BLOCK_OUT_OF_CORE
 
 
 class _RangeFinder:
@@ -60,15 +55,15 @@ class _RangeFinder:
             return np.zeros(len(R), bool)
         if self._tol is None:
             # E‖Aω‖² = ‖A‖_F², here from as many columns as every block size has.
-            first = R[:, :_BLOCK_IN_MEMORY]
+            first = R[:, :PAPER_BLOCK_IN_MEMORY]
             self._tol = _RELATIVE_TOL * float(np.linalg.norm(first)) / np.sqrt(first.shape[1])
         return np.abs(np.diagonal(R)) <= self._tol
 
 
-def published_projection(job: Context, options: Options) -> Projection:
+def published_projection(job: Job, options: Options) -> Projection:
     """The paper's two-sided GSVD, beside what it takes to estimate the error of its solutions."""
     A, engine, (m, n) = job.A, job.A.engine, job.A.shape
-    find = _RangeFinder(options, min(block_size(A.matrix.storage.local), A.layout.pass_width))
+    find = _RangeFinder(options, min(paper_block(A.matrix.storage.local), A.layout.pass_width))
     most = min(m, n, A.layout.max_rank, options.max_rank or n)
 
     def sample_A(columns: range) -> Tall:

@@ -9,14 +9,12 @@ from ...blocks.random import Stream
 from ...dense.arrays import Array, adjoint, power, require_moderate
 from ...dense.cosine_sine import padded_svd
 from ...stream.tall import Tall
-from ..job import Context
+from ..job import Job
+from ..plan.widths import PROBES
 
-PROBES = 8
 #: A norm estimated from the probes is below a third of the true one with probability about 1e-3 at
 #: worst, which is when E has rank one. The odds fall fast with its rank.
 SAFETY = 3.0
-#: Columns drawn beyond a rank that is known beforehand.
-OVERSAMPLING = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +89,7 @@ class Truncation:
 
 
 def extend(
-    job: Context,
+    job: Job,
     previous: Sketch | None,
     count: int,
     cut: Truncation,
@@ -180,7 +178,7 @@ def _orthonormal_union(overlap: Array, count: int) -> Array:
     return np.hstack([np.eye(old + new, old), np.vstack([-C @ V, V, np.zeros((new - count, V.shape[1]))])])
 
 
-def from_the_right(job: Context, count: int, cut: Truncation) -> Sketch:
+def from_the_right(job: Job, count: int, cut: Truncation) -> Sketch:
     """The sketch A ≈ (AQ)Qᴴ with Q from AᴴΩ, which takes one read of column panels."""
     A = job.A
     job.begin(f"sketch of rank {min(count, *A.shape)}")

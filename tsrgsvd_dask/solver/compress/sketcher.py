@@ -1,46 +1,21 @@
 """Growing a sketch within the limits on rank, memory and passes."""
 
 from collections.abc import Callable
-from math import ceil
 
 from ...stream.tall import Tall
-from ..job import Context
+from ..job import Job
 from ..options import Options
-from .range_finder import OVERSAMPLING, PROBES, Sketch, Truncation, extend, from_the_right
+from ..plan.widths import FIRST_RANK, PROBES, Room, first_rank
+from .range_finder import Sketch, Truncation, extend, from_the_right
 
-#: With its probes and one right-hand side, the first sweep is 64 columns wide: about as much arithmetic
-#: as reading A costs.
-FIRST_RANK = 55
-#: A matrix with a side this short is factored completely at once.
-_SHORT_SIDE = 100
-#: Up to this many right-hand sides ride along in a sweep.
-MOST_CARRIED = 16
 #: Without a limit from the user, a factorization that has no data to aim at stops here.
 _DEFAULT_RANK_LIMIT = 4096
-
-
-def first_rank(shape: tuple[int, int], options: Options) -> int:
-    """The number of directions that the first sweep draws, if memory allows."""
-    if options.rank is not None:
-        return options.rank + OVERSAMPLING
-    wanted = min(shape) + OVERSAMPLING if min(shape) <= _SHORT_SIDE else FIRST_RANK
-    limit = options.max_rank
-    return wanted if limit is None or limit >= min(shape) else min(wanted, limit)
-
-
-def first_width(shape: tuple[int, int], options: Options, columns: int) -> int:
-    """The narrowest sweep that a job must have room for."""
-    return (
-        min(first_rank(shape, options), FIRST_RANK, shape[0], shape[1] + OVERSAMPLING)
-        + PROBES
-        + min(columns, MOST_CARRIED)
-    )
 
 
 class Sketcher:
     """Holds the current sketch. ``after_pass`` may replace it, as a checkpoint does."""
 
-    def __init__(self, job: Context, options: Options) -> None:
+    def __init__(self, job: Job, options: Options) -> None:
         self._job, self._options = job, options
         self.sketch: Sketch | None = None
         self.after_pass: Callable[[Sketch], Sketch] = lambda sketch: sketch
@@ -54,9 +29,11 @@ class Sketcher:
         free = self._options.rank is None and self._options.tol is None
         return free and sketch is not None and not sketch.saturated and sketch.rank < self.limit
 
-    def sweeps(self, rank: int, b: Tall | None) -> int:
-        """How many sweeps it takes to reach ``rank``."""
-        return ceil((self._width_for(rank) - self._rank) / self._room(b))
+    def room(self, b: Tall | None = None) -> Room:
+        """For sweeps in which b rides along."""
+        A = self._job.A
+        per_sweep = A.layout.pass_width - PROBES - (b.width if b else 0)
+        return Room(A.shape[0], self.full, self.limit, per_sweep, self._rank)
 
     @property
     def _rank(self) -> int:
@@ -75,21 +52,15 @@ class Sketcher:
             b is not None
             and tall
             and free
-            and self._room(b) >= min(4 * FIRST_RANK, self._width_for(self.limit))
+            and self.room(b).per_sweep >= min(4 * FIRST_RANK, self.room().width(self.limit))
         )
-
-    def _room(self, b: Tall | None) -> int:
-        return self._job.A.layout.pass_width - PROBES - (b.width if b else 0)
-
-    def _width_for(self, rank: int) -> int:
-        return rank if rank < self.full else min(self._job.A.shape[0], self.full + OVERSAMPLING)
 
     def start(self, b: Tall | None = None) -> Sketch:
         """The first sketch: of the user's ``rank``, within the user's ``tol``, or of the default width."""
         job, options = self._job, self._options
-        width = self._width_for(first_rank(job.A.shape, options))
+        width = self.room().width(first_rank(job.A.shape, options))
         if self.sketch is None and job.A.flipped and width < job.A.shape[0]:
-            count = min(width, self._room(None))
+            count = min(width, self.room().per_sweep)
             self.sketch = self.after_pass(from_the_right(job, count, self._cut()))
         if self.sketch is None and self._can_spare_basis(b):
             self.sketch = extend(job, None, width, self._cut(), b, keep_basis=False)
@@ -123,14 +94,14 @@ class Sketcher:
 
     def grow(self, rank: int, b: Tall | None = None) -> Sketch:
         """Widen the sketch to ``rank``, or as far as A's rank and the limit on passes allow."""
-        job, width = self._job, self._width_for(rank)
+        job, width = self._job, self.room().width(rank)
         if self.sketch and self.sketch.oblique and job.A.passes < job.pass_limit:
             self.square_up(b)
         if self.sketch and not self.sketch.has_basis:
             self.sketch = None
         while self.sketch is None or (self._rank < min(width, self.full) and job.steps_left >= 1):
             before = self._rank
-            count = min(width - before, self._room(b))
+            count = min(width - before, self.room(b).per_sweep)
             cut = self._cut() if before + count == width else Truncation(rank=width)
             self.sketch = self.after_pass(extend(job, self.sketch, count, cut, b))
             if before + count == width or self.sketch.saturated:

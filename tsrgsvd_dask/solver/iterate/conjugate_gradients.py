@@ -7,13 +7,13 @@ import numpy as np
 from ...dense.arrays import Array, ratio
 from ...stream.engine import Ref
 from ...stream.tall import Tall
-from ..job import Batch, Context
+from ..job import Batch, Job
 from .preconditioners import Preconditioner
 
 
 @dataclass(frozen=True)
 class System:
-    job: Context
+    job: Job
     preconditioner: Preconditioner
 
     def working(self, X: Tall) -> Tall:

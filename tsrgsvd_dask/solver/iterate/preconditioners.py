@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ...dense.arrays import Array, power, ratio
 from ...regularizers.base import Penalty
 from ...stream.tall import Tall
 from ..compress.projection import Projection
-from ..job import Context
+from ..job import Job
 
 
 class Preconditioner(ABC):
@@ -99,18 +98,15 @@ def _divide(X: Array, columns: slice, L: Penalty, profile: tuple[Array, Array], 
 class OperatorsOwn(Preconditioner):
     """The one that a matrix-free operator supplies."""
 
-    def __init__(self, job: Context) -> None:
+    def __init__(self, job: Job) -> None:
         self._job = job
         self._made: dict[float, Callable[[Array], Array]] = {}
         self.single = job.A.eps > 1e-10
 
-    @staticmethod
-    def maker(job: Context) -> Any:
-        return getattr(getattr(job.A.matrix, "operator", None), "tsrgsvd_preconditioner", None)
-
     def apply(self, R: Tall, lam: Array) -> Tall:
         values = np.unique(lam).tolist()
-        make, L, weights = self.maker(self._job), self._job.L.L, self._job.A.weights
+        make, L, weights = self._job.A.matrix.preconditioner, self._job.L.L, self._job.A.weights
+        assert make is not None
         self._made = {value: self._made.get(value) or make(value, L, weights) for value in values}
         return R.map(self._apply, lam)
 

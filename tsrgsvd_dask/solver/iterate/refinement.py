@@ -7,6 +7,7 @@ import numpy as np
 from ...dense.arrays import Array
 from ...stream.tall import Tall
 from ..job import Answer, Batch
+from ..plan.decision import Limit
 from .conjugate_gradients import ConjugateGradients, System
 from .error_estimates import Bound, Calibration, Gauge, Sentinels
 from .preconditioners import SketchInverse
@@ -46,11 +47,11 @@ class Refinement:
             job.record("refine", self._rank, answer.error.max())
             open_ = answer.error > self._rtol
             if not open_.any() or job.steps_left - stop < 2:
-                return replace(answer, limit="passes")
+                return replace(answer, limit=Limit.PASSES)
             # Rounding errors may leave nothing to gain, or the last round may have gained nothing.
             open_ &= (answer.error > 2 * self._floor) & (self._floor < 1)
             if not (open_ if previous is None else open_ & (answer.error < 0.5 * previous)).any():
-                return replace(answer, limit="precision")
+                return replace(answer, limit=Limit.PRECISION)
 
             cg.retire(np.append(~open_, np.zeros(cg.x.width - len(lam), bool)))
             self._iterate(cg, answer.error.copy(), stop)

@@ -17,19 +17,13 @@ from ...dense.rules import TOO_SLOW, Choice, Rule, log_grid
 from ...dense.spectrum import Spectrum
 from ...stream.tall import Tall
 from ..job import Batch
+from ..plan.widths import trace_probes
 from .conjugate_gradients import ConjugateGradients, System
 
 #: The ratio of neighbouring λ, and the most of them that one search solves for.
 _STEP, _MOST_NODES = 2.5, 18
 #: A solve ends when its last steps gain this little beside λ²‖Lx‖², or is given up after so many.
 _TOLERANCE, _MOST_STEPS = 1e-3, 250
-#: A λ that the columns share is chosen on this many of them.
-SAMPLE = 8
-
-
-def trace_probes(rows: int) -> int:
-    """The variance of a stochastic trace falls with the size of the problem."""
-    return 1 if rows > 50_000 else 2 if rows > 8_000 else 4
 
 
 @dataclass(frozen=True, eq=False)

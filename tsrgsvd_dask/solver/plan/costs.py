@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...blocks.memory import Storage
-from ..iterate.search import trace_probes
+from .widths import trace_probes
 
 #: Work that is not worth weighing: about half a second.
 NEGLIGIBLE = 2e10

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ...errors import Notice
-from ...results.solution import Solution
 from ...solver.repeated import SharedSolver
+from ...solver.solution import Solution
 from ...stream.heap import reused_memory
 from ..correct.preprocess import Shadow, filled
 from ..geometry.angles import Arc
@@ -89,8 +89,11 @@ class SliceSolver:
 
         def keep(index: int, solution: Solution, column: int) -> None:
             images[index] = layout.image(solution.x[:, column])
-            records[index, ERROR], records[index, PASSES] = solution.error_estimate[column], solution.passes
-            records[index, RESIDUAL] = solution.residual_norm[column] ** 2
+            records[index, ERROR], records[index, PASSES] = (
+                np.take(solution.error_estimate, column),
+                solution.passes,
+            )
+            records[index, RESIDUAL] = np.take(solution.residual_norm, column) ** 2
 
         groups: dict[bytes, list[int]] = {}
         for index, sinogram in enumerate(sinograms):

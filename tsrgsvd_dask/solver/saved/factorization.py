@@ -1,25 +1,24 @@
 """Sketches and factorizations as Zarr groups. The format is described in docs/reference/python.md."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
-from ..blocks.memory import Edges
-from ..dense.arrays import Array
-from ..dense.gsvd import GSVD
-from ..errors import InputError
-from ..operators.penalty import TallPenalty
-from ..regularizers import derivative, identity
-from ..regularizers.base import Penalty
-from ..regularizers.matrix import as_penalty
-from ..stores.staging import StagedGroup, StoredGroup
-from ..stores.tall import checked, open_tall, read_small, write_tall
-from ..stream.engine import Engine
-from .compress.accuracy import Accuracy, Reach
-from .compress.projection import Projection
-from .compress.range_finder import Sketch
-from .compress.subspace import Subspace
+from ...blocks.memory import Edges
+from ...dense.arrays import Array
+from ...dense.gsvd import GSVD
+from ...errors import InputError
+from ...operators.penalty import TallPenalty
+from ...regularizers import derivative, identity
+from ...regularizers.base import Penalty
+from ...regularizers.matrix import as_penalty
+from ...stores.staging import StagedGroup, StoredGroup
+from ...stores.tall import checked, open_tall, read_small, write_tall
+from ...stream.engine import Engine
+from ..compress.accuracy import Accuracy, Reach
+from ..compress.projection import Projection
+from ..compress.range_finder import Sketch
+from ..compress.subspace import Subspace
 
 KIND = "factorization"
 _SKETCH_FIELDS = ("residual_bound", "drawn", "saturated", "oblique")
@@ -27,7 +26,7 @@ _ACCURACY_FIELDS = ("grain", "scale", "eps", "rows")
 _PAIR_FIELDS = ("U", "V", "X", "c", "s", "shared_null_space")
 
 
-def write_sketch(group: StagedGroup, sketch: Sketch, dtype: Any) -> None:
+def write_sketch(group: StagedGroup, sketch: Sketch, dtype: DTypeLike) -> None:
     for name in ("P", "Bt", "tail"):
         write_tall(group, name, getattr(sketch, name), dtype)
     group.write_array("sigma", sketch.sigma)
@@ -43,7 +42,9 @@ def read_sketch(group: StoredGroup, engine: Engine, rows: Edges | None, columns:
     return Sketch(P, Bt, tail, sigma, **group.attrs["sketch"])
 
 
-def write_projection(group: StagedGroup, projection: Projection, weights: Array | None, dtype: Any) -> None:
+def write_projection(
+    group: StagedGroup, projection: Projection, weights: Array | None, dtype: DTypeLike
+) -> None:
     accuracy, L = projection.accuracy, projection.space.L.L
     write_sketch(group, projection.sketch, dtype)
     write_tall(group, "Q", projection.space.Q, dtype)

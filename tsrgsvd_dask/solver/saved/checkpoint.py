@@ -1,18 +1,20 @@
 """Saving a growing sketch after each pass, and taking it up again."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..blocks.random import Stream, uniform
-from ..dense.arrays import double
-from ..errors import InputError
-from ..stores.solution import intact
-from ..stores.staging import check_writable, open_group, staged_group, stored_kind
-from .compress.range_finder import Sketch
-from .factor_store import read_sketch, write_sketch
-from .job import Context
+from ...blocks.random import Stream, uniform
+from ...dense.arrays import double
+from ...errors import InputError
+from ...formats.access.locations import PathLike, StorageOptions
+from ...results.solution import Settings
+from ...stores.solution import intact
+from ...stores.staging import StoredGroup, check_writable, open_group, staged_group, stored_kind
+from ..compress.range_finder import Sketch
+from ..inputs import check_reach
+from ..job import Job
+from .factorization import read_sketch, write_sketch
 
 KIND = "checkpoint"
 #: The settings that shape a sketch. L does not: one checkpoint serves for any regularizer.
@@ -20,14 +22,14 @@ _MUST_MATCH = ("shape", "dtype", "weighted", "rank", "tol", "seed")
 
 
 class Checkpoint:
-    def __init__(self, path: Any, storage_options: Any, inputs: list[Any]) -> None:
+    def __init__(self, path: PathLike, storage_options: StorageOptions | None, inputs: list[object]) -> None:
         self._path, self._options, self._inputs = path, storage_options, inputs
         found = stored_kind(path, storage_options=storage_options) == KIND
         # Only a checkpoint is ever replaced.
         check_writable(path, overwrite=found, storage_options=storage_options, inputs=inputs)
         self._found = self._open() if found else None
 
-    def _open(self) -> Any:
+    def _open(self) -> StoredGroup:
         return open_group(self._path, kind=KIND, storage_options=self._options)
 
     @property
@@ -37,7 +39,7 @@ class Checkpoint:
         with intact(self._found):
             return int(self._found.attrs["settings"]["seed"])
 
-    def resume(self, job: Context, settings: dict[str, Any]) -> Sketch | None:
+    def resume(self, job: Job, settings: Settings) -> Sketch | None:
         """The saved sketch, once one read has shown that it is a sketch of this very WA."""
         group = self._found
         if group is None:
@@ -71,12 +73,11 @@ class Checkpoint:
             raise InputError(f"{group.name} is a checkpoint of another A, or of other weights; {advice}")
         return sketch
 
-    def save(self, job: Context, sketch: Sketch, settings: dict[str, Any]) -> Sketch:
+    def save(self, job: Job, sketch: Sketch, settings: Settings) -> Sketch:
         """Write the sketch, and go on from the written copy: a lost worker then costs no read of A."""
-        from .inputs import check_reach
-
-        place = {"storage_options": self._options, "inputs": self._inputs}
-        with staged_group(self._path, kind=KIND, overwrite=True, **place) as group:
+        with staged_group(
+            self._path, kind=KIND, overwrite=True, storage_options=self._options, inputs=self._inputs
+        ) as group:
             if job.A.engine.client is not None:
                 check_reach(job.A.engine.client, [], [group])
             write_sketch(group, sketch, double(job.A.dtype))
@@ -84,6 +85,6 @@ class Checkpoint:
         return self._read(job, self._open())
 
     @staticmethod
-    def _read(job: Context, group: Any) -> Sketch:
+    def _read(job: Job, group: StoredGroup) -> Sketch:
         sketch = read_sketch(group, job.A.engine, job.A.row_edges, job.A.column_edges)
         return replace(sketch, P=sketch.P.kept(), Bt=sketch.Bt.kept(), tail=sketch.tail.kept())

@@ -1,7 +1,7 @@
-"""Putting the Solution together from the answers for each batch."""
+"""The Solution that a user gets, put together from the answers for each batch."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,35 +9,51 @@ from ..dense.arrays import Array
 from ..dense.gsvd import shared_null_notice
 from ..dense.rules import Choice, Rule
 from ..errors import Notice
+from ..formats.access.locations import PathLike, StorageOptions
 from ..operators.data import Data
-from ..results.solution import Diagnostics, Solution, Step
+from ..results.solution import Diagnostics, Floats, Settings, SolutionValues, Step
 from .compress.projection import Projection
 from .job import Answer
+from .plan.decision import Limit
 
 _ADVICE = {
-    "passes": "The limit on passes over A was reached; raise max_passes, rtol or the workers' memory.",
-    "precision": "Rounding errors set this limit at this λ; use a larger λ, a larger rtol, or A in float64.",
-    "rank": "The rank is too low for this λ; factorize with a higher rank, or solve from A itself.",
-    "method": 'The published algorithm stops at tol or rank, whatever rtol is; use method="auto".',
+    Limit.PASSES: "The limit on passes over A was reached; raise max_passes, rtol or the workers' memory.",
+    Limit.PRECISION: "Rounding errors set this limit at this λ; use a larger λ, a larger rtol, or A in "
+    "float64.",
+    Limit.RANK: "The rank is too low for this λ; factorize with a higher rank, or solve from A itself.",
+    Limit.METHOD: 'The published algorithm stops at tol or rank, whatever rtol is; use method="auto".',
 }
 
 
-def conclude(
-    x: Any,
+@dataclass(frozen=True, eq=False)
+class Solution(SolutionValues):
+    __doc__ = SolutionValues.__doc__
+
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions | None = None
+    ) -> None:
+        """Write a Zarr group with the array ``x``, which ``load`` reads back."""
+        from ..stores.solution import save_solution  # A solve in memory loads neither Zarr nor Dask.
+
+        save_solution(self, path, overwrite, storage_options)
+
+
+def make_solution(
+    x: Array,
     answers: list[Answer],
     rule: Rule,
     projection: Projection | None,
     data: Data,
     history: list[Step],
     notices: list[Notice],
-    settings: dict[str, Any],
+    settings: Settings,
 ) -> Solution:
     """The Solution, with a notice for everything that its user should know."""
 
-    def joined(name: str, of: Callable[[Answer], Any] = lambda answer: answer) -> Array:
+    def joined(name: str, of: Callable[[Answer], object] = lambda answer: answer) -> Array:
         return np.concatenate([getattr(of(answer), name) for answer in answers])
 
-    def shaped(values: Array) -> Any:
+    def shaped(values: Array) -> float | Floats:
         return float(values[0]) if data.b.vector else values
 
     rtol, error = settings["rtol"], joined("error")

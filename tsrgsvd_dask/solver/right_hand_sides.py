@@ -2,32 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..blocks.memory import Edges, size
+from ..blocks.memory import Edges
 from ..dense.arrays import Array
 from ..dense.rules import Rule
-from ..errors import InputError
 from ..operators.data import Data
 from ..stream.engine import Engine
-from ..stream.resources import machine_memory
 from ..stream.tall import Tall
 from .compress.projection import Projection
-from .job import Answer, Batch
+from .job import Answer, Batch, Job
+from .routes.interface import Request
 
 
 class Solver(Protocol):
     @property
     def projection(self) -> Projection | None: ...
 
-    def solve(self, batch: Batch, rule: Rule, columns: int) -> Answer: ...
+    def solve(self, request: Request) -> Answer: ...
 
 
 @dataclass(frozen=True)
 class Feed:
-    """Batches of the data as tall matrices, cut like the solver's own."""
+    """Batches of the data as tall matrices, cut like the solver's own. ``problem_dtypes`` are A's and L's."""
 
     data: Data
     weights: Array | None
@@ -35,6 +35,20 @@ class Feed:
     row_edges: Edges
     column_edges: Edges
     width: int
+    problem_dtypes: tuple[DTypeLike, DTypeLike]
+
+    @property
+    def dtype(self) -> np.dtype[np.inexact]:
+        """Of x: single precision only if A and b both are; complex if anything is."""
+        A, L = self.problem_dtypes
+        others = [L, *(part.dtype for part in self.data.parts)]
+        kind = np.complex64 if any(np.dtype(d).kind == "c" for d in others) else np.float32
+        return np.result_type(A, self.data.b.dtype, kind)
+
+    @classmethod
+    def for_job(cls, job: Job, data: Data, width: int) -> "Feed":
+        A = job.A
+        return cls(data, A.weights, A.engine, A.row_edges, A.column_edges, width, (A.dtype, job.L.L.dtype))
 
     @property
     def spans(self) -> list[range]:
@@ -43,32 +57,6 @@ class Feed:
     def batch(self, columns: range) -> Batch:
         b = self.data.b.tall(self.engine, self.row_edges, columns, self.weights)
         return Batch(b, self.data.prior(self.engine, self.column_edges, columns))
-
-
-class InMemoryX:
-    """Collects x on the client."""
-
-    def __init__(self, rows: int, data: Data, dtype: Any) -> None:
-        needed = rows * data.count * np.dtype(dtype).itemsize
-        if needed > machine_memory() / 2:
-            raise InputError(
-                f"x would take {size(needed)} in this process; give out= to write it to Zarr instead"
-            )
-        self._x, self._vector = np.empty((rows, data.count), dtype), data.b.vector
-
-    def __call__(self, columns: range, x: Tall) -> None:
-        self._x[:, columns.start : columns.stop] = x.to_numpy()
-
-    @property
-    def x(self) -> Array:
-        return self._x[:, 0] if self._vector else self._x
-
-
-def solution_dtype(data: Data, dtype: Any, L_dtype: Any) -> np.dtype[Any]:
-    """Single precision only if A and b both are; complex if anything is."""
-    others = [L_dtype, *(part.dtype for part in data.parts)]
-    kind = np.complex64 if any(np.dtype(d).kind == "c" for d in others) else np.float32
-    return np.result_type(dtype, data.b.dtype, kind)
 
 
 def solve_batches(
@@ -82,7 +70,8 @@ def solve_batches(
         rule = Rule.fixed(np.resize(shared.choice.lam, total))
     answers: list[Answer] = []
     for span in spans:
-        answer = solver.solve(feed.batch(span), rule.take(slice(span.start, span.stop)), total - span.start)
+        part = rule.take(slice(span.start, span.stop))
+        answer = solver.solve(Request(feed.batch(span), part, total - span.start))
         deliver(span, answer.x)
         spectrum = answer.spectrum.take(np.arange(1)) if answer.spectrum and not answers else None
         answer = replace(answer, x=replace(answer.x, blocks=[]), spectrum=spectrum)
@@ -98,7 +87,7 @@ def solve_batches(
 def _shared_choice(solver: Solver, feed: Feed, rule: Rule) -> Answer:
     """One λ from every batch where the sketch resolves it; else from the first, by iterating."""
     first, *others = feed.spans
-    answer = solver.solve(feed.batch(first), rule.take(slice(len(first))), feed.data.count)
+    answer = solver.solve(Request(feed.batch(first), rule.take(slice(len(first))), feed.data.count))
     projection = solver.projection
     if projection is None:
         return answer

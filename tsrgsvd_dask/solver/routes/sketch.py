@@ -1,0 +1,35 @@
+"""The route for a spectrum that decays fast: sketch A, and solve the projected pair."""
+
+from ...stream.tall import Tall
+from ..compress.projection import project
+from ..compress.sketcher import Sketcher
+from ..job import Answer, Job
+from ..options import Options
+from ..plan.decision import Move
+from ..plan.widths import MOST_CARRIED
+from .interface import Known, Request
+
+
+def rider(request: Request) -> Tall | None:
+    """b, if it is all that is left to solve and narrow enough to ride along in a sweep."""
+    b = request.batch.b
+    return b if request.columns == b.width <= MOST_CARRIED else None
+
+
+class Sketching:
+    def __init__(self, job: Job, options: Options, known: Known) -> None:
+        self._job, self._rtol, self._known = job, options.rtol, known
+        self.sketcher = Sketcher(job, options)
+
+    def advance(self, request: Request, move: Move, previous: Answer | None) -> Answer:
+        known, b, carried = self._known, rider(request), None
+        if previous is not None or known.projection is None:
+            if move.rank is not None:
+                sketch = self.sketcher.grow(move.rank, b)
+            else:
+                sketch = self.sketcher.square_up(b) if previous else self.sketcher.start(b)
+            known.projection = None  # Freed before the next is made.
+            known.projection, carried = project(self._job, sketch), sketch.carried
+        answer = known.projection.solve(request.batch, request.rule, self._rtol, carried)
+        self._job.record("sketch", known.rank, answer.error.max())
+        return answer

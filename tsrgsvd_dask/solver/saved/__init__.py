@@ -1,0 +1,1 @@
+"""A factorization and a checkpoint as Zarr groups, beside the objects that they hold."""
