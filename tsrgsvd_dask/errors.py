@@ -1,5 +1,6 @@
 """Errors and warnings, shared by every layer."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Iterable
@@ -44,8 +45,6 @@ class Notice:
 
 def announce(notices: Iterable[Notice]) -> None:
     """Raise each notice as a Python warning, attributed to the first caller outside the package."""
-    import inspect
-
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         level, frame = level + 1, frame.f_back

@@ -1,8 +1,10 @@
 """What one task does to a strip: a run of panels, one above the other, loaded one at a time."""
 
+import operator
 from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from .panel import Panel
 from .qr import thin_qr
 
 Strip = Iterable[Panel]
+T = TypeVar("T")
 
 
 class Factor(NamedTuple):
@@ -21,7 +24,7 @@ class Factor(NamedTuple):
     energy: float = 0.0
 
 
-def _each(strip: Strip, step: Callable[[Panel, slice], Any]) -> Iterator[Any]:
+def _each(strip: Strip, step: Callable[[Panel, slice], T]) -> Iterator[T]:
     """``step(panel, its rows within the strip)``, letting go of each panel before the next is loaded."""
     start = 0
     for panel in strip:
@@ -31,17 +34,17 @@ def _each(strip: Strip, step: Callable[[Panel, slice], Any]) -> Iterator[Any]:
         yield result
 
 
-def add_up(terms: Iterable[Any]) -> Any:
+def add_up(terms: Iterable[T]) -> T:
     """The sum of arrays, or of tuples of arrays."""
-    total = None
-    for term in terms:
-        if total is None:
-            total = term
-        elif isinstance(term, tuple):
-            total = tuple(a + b for a, b in zip(total, term, strict=True))
-        else:
-            total = total + term
-    return total
+    return reduce(_add, terms)
+
+
+def _add(a: Any, b: Any) -> Any:
+    return tuple(map(operator.add, a, b)) if isinstance(a, tuple) else a + b
+
+
+def same(value: T) -> T:
+    return value
 
 
 def stack(blocks: list[Array]) -> Array:
@@ -51,6 +54,10 @@ def stack(blocks: list[Array]) -> Array:
 def column_dots(X: Array, Y: Array) -> Array:
     """Re xᴴy for each pair of columns, summed in double precision."""
     return np.einsum("ir,ir->r", X.conj(), Y, dtype=double(X.dtype, Y.dtype)).real
+
+
+def squared_norms(X: Array) -> Array:
+    return column_dots(X, X)
 
 
 def forward(strip: Strip, X: Array) -> Array:

@@ -1,13 +1,16 @@
 """One block of WA in memory, and its two products."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from ..dense.arrays import Array, adjoint, first_non_finite, power
 from ..errors import InputError
+
+Block: TypeAlias = Array | scipy.sparse.sparray
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +20,7 @@ class Panel:
     Products run in the block's own precision, and come back in that of the other factor.
     """
 
-    matrix: Any
+    matrix: Block
     name: str
     rows: range
     columns: range
@@ -28,9 +31,6 @@ class Panel:
     def height(self) -> int:
         return len(self.columns if self.flipped else self.rows)
 
-    def flip(self) -> "Panel":
-        return replace(self, flipped=not self.flipped)
-
     def times(self, X: Array) -> Array:
         return self._backward(X) if self.flipped else self._forward(X)
 
@@ -40,7 +40,7 @@ class Panel:
     def normal(self, X: Array) -> Array:
         return self.adjoint_times(self.times(X))
 
-    def values(self) -> Array | scipy.sparse.sparray:
+    def values(self) -> Block:
         """The entries that ``times`` multiplies by: ``height`` rows, in the block's own precision.
 
         They are not checked, and may be the user's own array, so they must not be written to.
@@ -82,7 +82,7 @@ class Panel:
             return (self.matrix.T @ Y.conj()).conj()
         return (Y.conj().T @ self.matrix).conj().T
 
-    def _checked(self, product: Any, X: Array) -> Array:
+    def _checked(self, product: Callable[[Array], Array], X: Array) -> Array:
         with np.errstate(all="ignore"):
             result = in_precision(product, X, np.dtype(self.matrix.dtype))
         # A NaN or Inf in the block spoils the product, which is far smaller to search.
@@ -102,7 +102,7 @@ class Panel:
         )
 
 
-def in_precision(product: Any, X: Array, dtype: np.dtype[Any]) -> Array:
+def in_precision(product: Callable[[Array], Array], X: Array, dtype: np.dtype[Any]) -> Array:
     """Apply a linear map of type ``dtype`` to X without letting NumPy promote the large factor."""
     if np.iscomplexobj(X) and dtype.kind != "c":
         parts = in_precision(product, np.hstack([X.real, X.imag]), dtype)

@@ -1,14 +1,13 @@
 """The right-hand sides, the weights and the prior: checked, and served in batches of columns."""
 
-import os
 from itertools import pairwise
 from math import prod
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..blocks.memory import MB, Edges
+from ..blocks.panel import Block
 from ..dense.arrays import (
     DATA_DIGITS,
     Array,
@@ -21,10 +20,13 @@ from ..dense.arrays import (
     require_moderate,
 )
 from ..errors import InputError, Notice
+from ..formats.access.locations import StorageOptions
 from ..formats.access.source import Source
 from ..stream.engine import Engine
 from ..stream.tall import Tall
-from .matrix import DaskBlocks, is_dask, is_stored, open_stored
+from .matrix import DaskBlocks
+from .opening import is_dask, is_stored, open_stored, origin
+from .types import DataLike, WeightsLike
 
 #: Data up to this size are read by the client at once; larger ones by the tasks that use them.
 _EAGER_BYTES = 32 * MB
@@ -37,13 +39,16 @@ class Columns:
     """
 
     def __init__(
-        self, value: Any, name: str, shape: tuple[int, int], axis: int, storage_options: Any
+        self,
+        value: DataLike,
+        name: str,
+        shape: tuple[int, int],
+        axis: int,
+        storage_options: StorageOptions | None,
     ) -> None:
         self.length = shape[axis]
         from_file = is_stored(value)
-        array = open_stored(
-            value, storage_options, length=self.length, expect="vector" if name == "weights" else None
-        )
+        array = open_stored(value, storage_options, "vector" if name == "weights" else None, self.length)
         self.source = array if isinstance(array, Source) else None
         self.origin = origin(value)
         self.stored = self.source or (value if self.origin else None)
@@ -57,15 +62,15 @@ class Columns:
         self.count = 1 if single else int(array.shape[1])
         self.vector = single and (len(array.shape) == 1 or array.shape[1] > 1 or from_file)
         self.step = 1
-        self._array: Any
+        self._array: Block | Source | DaskBlocks
         if single or self.length * self.count * self.dtype.itemsize <= _EAGER_BYTES:
             whole = self.source.read() if self.source else array.compute() if is_dask(array) else array
-            self._array = np.array(as_array(whole, self.name), copy=bool(self.source) or None)
-            self._array = self._array.reshape(self.length, self.count)
+            whole = np.array(as_array(whole, self.name), copy=bool(self.source) or None)
+            self._array = whole.reshape(self.length, self.count)
         elif self.source:
             self._array, self.step = self.source, self.source.chunks[1]
         elif is_dask(array):
-            self._array, self.step = DaskBlocks(array, self.name), array.chunksize[1]
+            self._array, self.step = DaskBlocks(array, self.name), int(array.chunksize[1])
         else:
             self._array = scipy.sparse.csc_array(array) if scipy.sparse.issparse(array) else array
 
@@ -93,7 +98,7 @@ class Columns:
         for rows in (range(a, b) for a, b in pairwise(edges)):
             index = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
             part = None if weights is None else weights[index[0]]
-            if not self.lazy:
+            if not isinstance(self._array, Source | DaskBlocks):
                 blocks.append(_prepare(self._array[index], part, rows, columns, self.name, self.vector))
                 continue
             if isinstance(self._array, Source):
@@ -114,22 +119,12 @@ class Columns:
     def to_vector(self) -> Array:
         if self.count > 1:
             raise InputError(f"{self.name} must be one vector, but it has {self.count} columns")
+        assert isinstance(self._array, np.ndarray)
         return self._array[:, 0]
 
 
-def origin(value: Any) -> str | None:
-    """Where an input is stored, without credentials, if it was given as a path or a source."""
-    if isinstance(value, Source):
-        return value.name
-    if not isinstance(value, str | os.PathLike):
-        return None
-    from ..formats.access.locations import display_name
-
-    return display_name(value)
-
-
 def _prepare(
-    block: Any, weights: Array | None, rows: range, columns: range, name: str, vector: bool
+    block: Block, weights: Array | None, rows: range, columns: range, name: str, vector: bool
 ) -> Array:
     block = as_array(block, name)
     block = block.astype(double(block.dtype), copy=not block.flags.writeable)
@@ -143,7 +138,9 @@ def _prepare(
     return block if weights is None else block * weights[:, None]
 
 
-def as_weights(weights: Any, shape: tuple[int, int], storage_options: Any = None) -> Array | None:
+def as_weights(
+    weights: WeightsLike, shape: tuple[int, int], storage_options: StorageOptions | None = None
+) -> Array | None:
     """The diagonal of W, checked."""
     if weights is None:
         return None
@@ -160,7 +157,13 @@ def as_weights(weights: Any, shape: tuple[int, int], storage_options: Any = None
 class Data:
     """b, and the prior x₀ if there is one: a single vector, or one for each column of b."""
 
-    def __init__(self, b: Any, x0: Any, shape: tuple[int, int], storage_options: Any = None) -> None:
+    def __init__(
+        self,
+        b: DataLike,
+        x0: DataLike | None,
+        shape: tuple[int, int],
+        storage_options: StorageOptions | None = None,
+    ) -> None:
         self.b = Columns(b, "b", shape, 0, storage_options)
         self.x0 = None if x0 is None else Columns(x0, "x0", shape, 1, storage_options)
         self.count = self.b.count

@@ -22,7 +22,7 @@ class _Products:
     """The user's operator behind two products of known shape and type."""
 
     operator: Any
-    dtype: np.dtype[Any]
+    dtype: np.dtype[np.inexact]
 
     def apply(self, X: Array, prefix: str) -> Array:
         rows = self.operator.shape[bool(prefix)]
@@ -46,6 +46,8 @@ class _Products:
 
 @dataclass(frozen=True, eq=False)
 class _OperatorPanel(Panel):
+    matrix: _Products
+
     def _apply(self, X: Array) -> Array:
         return self.matrix.apply(X, "")
 
@@ -81,11 +83,11 @@ class MatrixFree(Matrix):
 
     def __init__(self, operator: Any) -> None:
         super().__init__(operator.shape, getattr(operator, "dtype", None) or np.float64)
-        self.operator, (m, n) = operator, self.shape
+        self.operator = operator
         self._products = _Products(operator, self.dtype)
         if isinstance(operator, HasPreconditioner):
             self.preconditioner = operator.tsrgsvd_preconditioner
-        self._stored("operator", [(0, m), (0, n)], 0, entries=_ENTRIES_PER_SIDE * (m + n), sparse=True)
+        self.storage = self._whole("operator", 0, _ENTRIES_PER_SIDE * sum(self.shape))
 
     def strip(self, engine: Engine, tile: Tile) -> Ref:
         return [_OperatorPanel(self._products, self.name, tile.rows, tile.columns, tile.weights)]

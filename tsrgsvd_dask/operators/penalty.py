@@ -1,25 +1,26 @@
 """The regularizer, applied to tall matrices by the workers."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..blocks.memory import Edges
 from ..dense.arrays import Array
+from ..errors import announce
+from ..formats.access.locations import StorageOptions
+from ..formats.access.source import Source
 from ..regularizers.base import Identity, Penalty
 from ..regularizers.matrix import as_penalty
 from ..stream.engine import Engine, Ref
 from ..stream.tall import Tall
-from .matrix import is_dask, open_stored
+from .opening import is_dask, open_stored
+from .types import PenaltyLike
 
 
-def open_penalty(L: Any, n: int, storage_options: Any = None) -> Penalty:
+def open_penalty(value: PenaltyLike, n: int, storage_options: StorageOptions | None = None) -> Penalty:
     """The user's L, from a file if need be. It is held in memory."""
-    L = open_stored(L, storage_options, expect="matrix")
-    if hasattr(L, "notices"):
-        from ..errors import announce
-
+    L = open_stored(value, storage_options, expect="matrix")
+    if isinstance(L, Source):
         announce(L.notices())
         L = L.read()
     return as_penalty(L.compute() if is_dask(L) else L, n)
@@ -60,12 +61,8 @@ class TallPenalty:
 def _apply(X: Array, columns: slice, L: Penalty, method: str) -> Array:
     result = getattr(L, method)(X)
     # Single precision stays single, whatever the type of L.
-    single = np.finfo(X.dtype).bits == 32
-    return (
-        result.astype(np.complex64 if np.iscomplexobj(result) else np.float32, copy=False)
-        if single
-        else result
-    )
+    single = np.complex64 if np.iscomplexobj(result) else np.float32
+    return result.astype(single, copy=False) if np.finfo(X.dtype).bits == 32 else result
 
 
 def _soft_modes(L: Penalty) -> Array:

@@ -3,34 +3,34 @@
 import threading
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
+from threadpoolctl import LibController, ThreadpoolController
+
+T = TypeVar("T")
 
 _lock = threading.Lock()
 _running = 0
-_before: list[tuple[Any, int]] = []
+_before: list[tuple[LibController, int]] = []
 
 
 @cache
-def controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
-
-    return ThreadpoolController()
+def _pools() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def single_threaded(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+def single_threaded(function: Callable[..., T], /, *args: object) -> T:
     """Call ``function``. The limit may be the whole process's, so it is lifted when the last call ends."""
     global _running
     with _lock:
-        pools = [pool for pool in controller().lib_controllers if pool.user_api == "blas"]
         if not _running:
-            _before[:] = [(pool, pool.num_threads) for pool in pools]
+            _before[:] = [(pool, pool.num_threads) for pool in _pools()]
         _running += 1
-        for pool in pools:  # By every task, since some libraries keep a limit per thread.
+        for pool in _pools():  # By every task, since some libraries keep a limit per thread.
             _set_threads(pool, 1)
     try:
-        return function(*args, **kwargs)
+        return function(*args)
     finally:
         with _lock:
             _running -= 1
@@ -38,7 +38,7 @@ def single_threaded(function: Callable[..., Any], /, *args: Any, **kwargs: Any) 
                 _set_threads(pool, count)
 
 
-def _set_threads(pool: Any, count: int) -> None:
+def _set_threads(pool: LibController, count: int) -> None:
     if pool.num_threads == count:
         return
     # Recent threadpoolctl silently ignores every thread but the first that set a limit on OpenBLAS.

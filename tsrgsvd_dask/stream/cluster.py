@@ -11,11 +11,13 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from multiprocessing import resource_tracker
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes, parse_timedelta
+from distributed import Client, LocalCluster, Security, comm
+from distributed.system import MEMORY_LIMIT
 
 from ..errors import ClusterError, InputError
 
@@ -31,7 +33,7 @@ def connect(
     scheduler_file: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
-) -> Iterator[Any]:
+) -> Iterator[Client]:
     """Give a ``distributed.Client`` that is not the default one, and close it afterwards.
 
     With no scheduler it belongs to a new cluster on loopback, of ``workers`` single-threaded processes
@@ -69,12 +71,9 @@ def _read_address(path: str) -> str:
 
 
 @contextmanager
-def _remote(address: str) -> Iterator[Any]:
-    from distributed import Client
-    from distributed.comm.addressing import get_address_host_port
-
+def _remote(address: str) -> Iterator[Client]:
     try:
-        get_address_host_port(address, strict=False)
+        comm.get_address_host_port(address, strict=False)
     except (ValueError, TypeError, NotImplementedError):
         raise InputError(f"{address!r} is not a scheduler address such as tcp://HOST:8786") from None
     with _quiet():
@@ -96,8 +95,6 @@ def _remote(address: str) -> Iterator[Any]:
 
 async def _knock(address: str) -> None:
     """Connect once. ``Client`` would wait for ever on a port that accepts and then stays silent."""
-    from distributed import Security, comm
-
     timeout, security = _connect_timeout(), Security().get_connection_args("client")
     if address.startswith("tls://") and security["ssl_context"] is None:
         raise ValueError("no certificate is configured")
@@ -127,10 +124,7 @@ def _why(error: BaseException, address: str) -> str:
 
 
 @contextmanager
-def _local(workers: int | None, memory_limit: str | int | None) -> Iterator[Any]:
-    from distributed import Client, LocalCluster
-    from distributed.system import MEMORY_LIMIT
-
+def _local(workers: int | None, memory_limit: str | int | None) -> Iterator[Client]:
     limit = None if memory_limit is None else _bytes(memory_limit)
     if workers is None:
         workers = max(1, min(CPU_COUNT, MEMORY_LIMIT // (limit or 1_000_000_000)))
@@ -164,15 +158,13 @@ def _local(workers: int | None, memory_limit: str | int | None) -> Iterator[Any]
         yield stack.enter_context(Client(cluster, set_as_default=False))
 
 
-def _stop(cluster: Any) -> None:
+def _stop(cluster: LocalCluster) -> None:
     """Kill the workers, then close. They hold nothing of value, and would first finish their tasks."""
-    from distributed import Status
-
     for nanny in cluster.workers.values():
-        if nanny.pid is not None and nanny.status == Status.running:
-            nanny.status = Status.closing_gracefully  # Or it would start another worker.
+        if (pid := nanny.pid) is not None:
+            nanny.close_gracefully()  # Or it would start another worker.
             with suppress(ProcessLookupError):
-                os.kill(nanny.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+                os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
     cluster.close()
 
 
@@ -191,16 +183,13 @@ def _bytes(memory_limit: str | int) -> int:
 @contextmanager
 def _environment_kept() -> Iterator[None]:
     """Undo what a nanny writes into this process's environment on behalf of its worker."""
-    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
-    before = {name: os.environ.get(name) for name in names}
+    before = dict(os.environ)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 @contextmanager
@@ -212,8 +201,6 @@ def _interrupts_not_inherited() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    from multiprocessing import resource_tracker
-
     resource_tracker.ensure_running()  # It unblocks the signal in whichever thread starts it.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:

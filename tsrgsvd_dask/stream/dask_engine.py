@@ -3,20 +3,25 @@
 import sys
 import weakref
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.threaded
-from dask.callbacks import Callback
 from dask.task_spec import TaskRef
+from dask.typing import Key
 
+from ..blocks.kernels import same
 from . import blas, remote
-from .engine import Engine, Ref
+from .engine import Engine, Function, Ref
 from .graph import PENDING, Graph, Node, Role
 from .progress import bar, wanted
 from .resources import cores
+from .watch import workers_of
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class _Handle:
@@ -24,19 +29,15 @@ class _Handle:
 
     __slots__ = ("__weakref__", "needs", "node")
 
-    def __init__(self, node: Node, needs: tuple[Any, ...] = ()) -> None:
+    def __init__(self, node: Node, needs: tuple[Ref, ...] = ()) -> None:
         # A deferred call can be made again at any time, so its arguments stay wanted.
         self.node, self.needs = node, needs
 
 
-def _nodes(argument: Any) -> Any:
+def _nodes(argument: object) -> object:
     if isinstance(argument, _Handle):
         return argument.node
     return [_nodes(item) for item in argument] if type(argument) is list else argument
-
-
-def _hold(value: Any) -> Any:
-    return value
 
 
 class GraphEngine(Engine):
@@ -47,46 +48,43 @@ class GraphEngine(Engine):
         self._wanted: weakref.WeakKeyDictionary[_Handle, None] = weakref.WeakKeyDictionary()
         self._kept: weakref.WeakSet[Node] = weakref.WeakSet()
 
-    def _want(self, role: Role, function: Callable[..., Any], args: tuple[Any, ...]) -> Ref:
+    def _want(self, role: Role, function: Function, *args: Ref) -> Ref:
         handle = _Handle(Node(role, function, tuple(map(_nodes, args))))
         self._wanted[handle] = None
         return handle
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Ref:
-        return self._want(Role.CALL, function, args)
+    def call(self, function: Function, *args: Ref) -> Ref:
+        return self._want(Role.CALL, function, *args)
 
-    def work(self, function: Callable[..., Any], *args: Any) -> Ref:
-        return self._want(Role.WORK, function, args)
+    def work(self, function: Function, *args: Ref) -> Ref:
+        return self._want(Role.WORK, function, *args)
 
-    def step(self, function: Callable[..., Any], *args: Any) -> Ref:
-        return self._want(Role.STEP, function, args)
+    def step(self, function: Function, *args: Ref) -> Ref:
+        return self._want(Role.STEP, function, *args)
 
-    def defer(self, function: Callable[..., Any], *args: Any) -> Ref:
+    def defer(self, function: Function, *args: Ref) -> Ref:
         return _Handle(Node(Role.DEFER, function, tuple(map(_nodes, args))), args)
 
-    def put(self, value: Any) -> Ref:
-        return self.step(_hold, value)
+    def put(self, value: object) -> Ref:
+        return self.step(same, value)
 
-    def adopt(self, graph: Mapping[Any, Any], key: Any) -> Ref:
-        """Refer to a task of someone else's graph. Like ``defer``, it is never kept."""
-        return _Handle(Node(Role.ADOPT, None, (graph, key)))
+    def adopt(self, graph: Mapping[Key, object], key: Key) -> Ref:
+        return _Handle(Node(Role.ADOPT, same, (graph, key)))
 
-    def fetch(self, *refs: Ref) -> list[Any]:
-        wanted = [ref if ref in self._wanted or self._done(ref) else self.call(_hold, ref) for ref in refs]
+    def fetch(self, *refs: Ref) -> list[Ref]:
+        wanted = [ref if ref in self._wanted or self._done(ref) else self.call(same, ref) for ref in refs]
         self._flush()
         return self._gather([handle.node.result for handle in wanted])
 
-    def export(self, ref: Ref) -> Any:
+    def export(self, ref: Ref) -> Ref:
         if not self._done(ref):
-            ref = ref if ref in self._wanted else self.call(_hold, ref)
+            ref = ref if ref in self._wanted else self.call(same, ref)
             self._flush()
         return ref.node.result
 
     def close(self) -> None:
         self._wanted.clear()
-        nodes = list(self._kept)
-        self._release([node.result for node in nodes])
-        for node in nodes:
+        for node in list(self._kept):
             node.result = None
         self._kept.clear()
 
@@ -104,17 +102,14 @@ class GraphEngine(Engine):
             self._kept.add(node)
 
     @abstractmethod
-    def _run(self, graph: Graph) -> list[Any]:
+    def _run(self, graph: Graph) -> list[Ref]:
         """Compute the graph's keys, and return what stands for each result."""
 
-    def _refer(self, result: Any) -> Any:
+    def _refer(self, result: Ref) -> Ref:
         return result
 
-    def _gather(self, results: list[Any]) -> list[Any]:
+    def _gather(self, results: list[Ref]) -> list[Ref]:
         return results
-
-    def _release(self, results: list[Any]) -> None:
-        pass
 
 
 class ThreadEngine(GraphEngine):
@@ -124,12 +119,14 @@ class ThreadEngine(GraphEngine):
         super().__init__(progress)
         self.slots = dask.config.get("num_workers", None) or cores()
 
-    def _run(self, graph: Graph) -> list[Any]:
+    def _run(self, graph: Graph) -> list[Ref]:
         counted = set(graph.counted)
         with bar(len(counted), self.label, self.progress) as advance:
-            tick = Callback(posttask=lambda key, *_: advance() if key in counted else None)
-            options = {"num_workers": self.slots, "callbacks": [tick._callback]}
-            run = partial(dask.threaded.get, graph.tasks, graph.keys, **options)
+            # Start, state, before a task, after it, finish.
+            tick = None, None, None, lambda key, *_: key in counted and advance(), None
+            run = partial(
+                dask.threaded.get, graph.tasks, graph.keys, num_workers=self.slots, callbacks=[tick]
+            )
             # Tasks that fill the cores by themselves must not each start BLAS threads as well.
             return list(blas.single_threaded(run) if len(counted) >= self.slots else run())
 
@@ -137,27 +134,30 @@ class ThreadEngine(GraphEngine):
 class ClusterEngine(GraphEngine):
     """Runs graphs on a ``distributed.Client``. Kept results are futures, recomputed if a worker dies."""
 
-    def __init__(self, client: Any, progress: bool) -> None:
+    client: "Client"
+
+    def __init__(self, client: "Client", progress: bool) -> None:
         super().__init__(progress)
         self.client = client
-        self.slots = max(1, remote.count_threads(client))
+        self.slots = max(1, sum(worker["nthreads"] for worker in workers_of(client)))
 
-    def _run(self, graph: Graph) -> list[Any]:
+    def _run(self, graph: Graph) -> list[Ref]:
         counted = graph.counted if self.progress else []
         with bar(len(counted), self.label, self.progress) as advance:
             return remote.compute(self.client, graph.tasks, graph.keys, counted, advance)
 
-    def _refer(self, result: Any) -> Any:
+    def _refer(self, result: Ref) -> Ref:
         return TaskRef(result.key)
 
-    def _gather(self, results: list[Any]) -> list[Any]:
+    def _gather(self, results: list[Ref]) -> list[Ref]:
         return remote.gather(self.client, results)
 
-    def _release(self, results: list[Any]) -> None:
-        remote.release(results)
+    def close(self) -> None:
+        remote.release([node.result for node in self._kept])
+        super().close()
 
 
-def current_client(client: Any = None) -> Any:
+def current_client(client: "Client | None" = None) -> "Client | None":
     """Return ``client``, else the current ``distributed.Client``, else None."""
     if client is not None or "distributed" not in sys.modules:
         return client
@@ -167,17 +167,12 @@ def current_client(client: Any = None) -> Any:
         return None
 
 
-def new_engine(client: Any = None, *, progress: bool | None = None) -> GraphEngine:
+def new_engine(client: "Client | None" = None, *, progress: bool | None = None) -> GraphEngine:
     """An engine on ``client``, else on the current client, else on threads. The caller closes it."""
     client = current_client(client)
     return ThreadEngine(wanted(progress)) if client is None else ClusterEngine(client, wanted(progress))
 
 
-@contextmanager
-def open_engine(client: Any = None, *, progress: bool | None = None) -> Iterator[GraphEngine]:
+def open_engine(client: "Client | None" = None, *, progress: bool | None = None) -> closing[GraphEngine]:
     """``new_engine`` for the length of a block, leaving nothing running or stored behind it."""
-    engine = new_engine(client, progress=progress)
-    try:
-        yield engine
-    finally:
-        engine.close()
+    return closing(new_engine(client, progress=progress))

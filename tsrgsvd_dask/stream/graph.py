@@ -3,11 +3,13 @@
 import operator
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum
-from typing import Any
 
 from dask.task_spec import List, Task, TaskRef
+from dask.typing import Key
+
+from .engine import Function, Ref
 
 PENDING = object()
 
@@ -27,12 +29,12 @@ class Node:
 
     __slots__ = ("__weakref__", "args", "function", "result", "role")
 
-    def __init__(self, role: Role, function: Any, args: tuple[Any, ...]) -> None:
+    def __init__(self, role: Role, function: Function, args: tuple[Ref, ...]) -> None:
         self.role, self.function, self.args = role, function, args
-        self.result: Any = PENDING
+        self.result: Ref = PENDING
 
 
-def _needs(args: Any) -> Iterator[Node]:
+def _needs(args: Iterable[object]) -> Iterator[Node]:
     """The pending tasks that these arguments wait for."""
     for argument in args:
         if type(argument) is list:
@@ -41,7 +43,7 @@ def _needs(args: Any) -> Iterator[Node]:
             yield from _needs(argument.args) if argument.role is Role.DEFER else [argument]
 
 
-def _together(*values: Any) -> tuple[Any, ...]:
+def _together(*values: object) -> tuple[object, ...]:
     return values
 
 
@@ -52,17 +54,17 @@ class Graph:
     keys of the heavy tasks.
     """
 
-    def __init__(self, wanted: list[Node], refer: Callable[[Any], Any]) -> None:
-        self.tasks: dict[Any, Any] = {}
+    def __init__(self, wanted: list[Node], refer: Callable[[Ref], Ref]) -> None:
+        self.tasks: dict[Key, Ref] = {}
         self._refer, self._token = refer, uuid.uuid4().hex
-        self._keys: dict[Node, Any] = {}
+        self._keys: dict[Node, Key] = {}
         self._adopted: set[int] = set()
         stages = self._build(wanted)
         self.keys = [self._keys[node] for node in wanted]
         self.counted = [key for node, key in self._keys.items() if node.role is Role.WORK]
         self._fuse(stages)
 
-    def _build(self, wanted: list[Node]) -> list[list[Any]]:
+    def _build(self, wanted: list[Node]) -> list[list[Key]]:
         """Add the tasks, and return the steps grouped by how many other tasks lie on a path to them."""
         depth: dict[Node, int] = {}
         stages = defaultdict(list)
@@ -82,19 +84,19 @@ class Graph:
                 stages[depth[node]].append(self._keys[node])
         return list(stages.values())
 
-    def _add(self, node: Node) -> Any:
+    def _add(self, node: Node) -> Key:
         name = getattr(node.function, "__name__", "task").strip("_<>")
         key = (f"{name}-{self._token}", len(self._keys))
         self.tasks[key] = Task(key, node.function, *map(self._argument, node.args))
         return key
 
-    def _adopt(self, graph: Any, key: Any) -> Any:
+    def _adopt(self, graph: Mapping[Key, object], key: Key) -> Key:
         if id(graph) not in self._adopted:
             self._adopted.add(id(graph))
             self.tasks.update(graph)
         return key
 
-    def _argument(self, argument: Any) -> Any:
+    def _argument(self, argument: object) -> object:
         if type(argument) is list:
             return List([self._argument(item) for item in argument])
         if not isinstance(argument, Node):
@@ -103,7 +105,7 @@ class Graph:
             return Task(None, argument.function, *map(self._argument, argument.args))
         return TaskRef(self._keys[argument]) if argument.result is PENDING else self._refer(argument.result)
 
-    def _fuse(self, stages: list[list[Any]]) -> None:
+    def _fuse(self, stages: list[list[Key]]) -> None:
         """Make one task of each stage: a scheduler takes longer to hand out a step than a worker to do it."""
         stage_of = {key: number for number, stage in enumerate(stages) for key in stage}
         exposed = set(self.keys)

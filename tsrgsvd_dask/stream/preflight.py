@@ -4,14 +4,17 @@ import asyncio
 import inspect
 import time
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import cloudpickle
 
 from .._version import __version__
 from ..errors import ClusterError
 from . import remote_check
-from .watch import patience, wait_for
+from .watch import address_of, patience, wait_for
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 #: Workers that were started together with the job get this long to register.
 _FIRST_WORKER_SECONDS = 5.0
@@ -26,7 +29,7 @@ class Probed(Protocol):
     def probe(self) -> None: ...
 
 
-def check_cluster(client: Any, sources: Iterable[Probed] = (), targets: Iterable[Probed] = ()) -> None:
+def check_cluster(client: "Client", sources: Iterable[Probed] = (), targets: Iterable[Probed] = ()) -> None:
     """Raise ``ClusterError``, naming the process and the cause, unless the cluster can run a job.
 
     It needs a worker, this version of the package and of Python everywhere, and every worker able to read the
@@ -38,24 +41,24 @@ def check_cluster(client: Any, sources: Iterable[Probed] = (), targets: Iterable
         for verb, items in (("read", sources), ("write", targets))
         for item in items
     ]
-    faults = wait_for(client, lambda: _survey(client, probes))
+    scheduler = f"the scheduler at {address_of(client)}"
+    faults = wait_for(client, lambda: _survey(client, scheduler, probes))
     if faults:
         who, cause = next(iter(faults.items()))
         others = f" ({len(faults) - 1} more failed the check)" if len(faults) > 1 else ""
         raise ClusterError(f"{who} {cause}{others}")
 
 
-async def _survey(client: Any, probes: list[tuple[str, bytes]]) -> dict[str, str]:
+async def _survey(client: "Client", scheduler: str, probes: list[tuple[str, bytes]]) -> dict[str, str]:
     """What is wrong with each process that has a fault."""
     check = _Check(), __version__, remote_check.python_version()
-    scheduler = f"the scheduler at {client.scheduler.address}"
     on_scheduler = asyncio.ensure_future(client.run_on_scheduler(*check, []))
-    asked: dict[str, asyncio.Future[Any]] = {}
+    asked: dict[str, asyncio.Future[dict[str, object]]] = {}
     started = time.monotonic()
     try:
         while True:
             # Asked again on every turn, because a worker that has died will never answer.
-            workers = await client.scheduler.ncores()
+            workers = await client.nthreads(asynchronous=True)
             for address in workers.keys() - asked.keys():
                 run = client.run(*check, probes, workers=[address], on_error="return")
                 asked[address] = asyncio.ensure_future(run)
@@ -85,5 +88,5 @@ async def _survey(client: Any, probes: list[tuple[str, bytes]]) -> dict[str, str
 class _Check:
     """Unpickles as ``remote_check.check``, built from its source."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return eval, ("exec(source, globals()) or check", {"source": inspect.getsource(remote_check)})

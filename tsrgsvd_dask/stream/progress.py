@@ -1,11 +1,13 @@
 """Progress bars, on stderr or as a Jupyter widget."""
 
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 #: A bar appears only once its work has taken this long.
 _QUIET_SECONDS = 0.3
@@ -24,33 +26,19 @@ def bar(total: int, label: str, show: bool) -> Iterator[Callable[[], object]]:
     if not (show and total):
         yield lambda: None
         return
-    with _meter(total=total, desc=label, unit="task", delay=_QUIET_SECONDS) as meter:
+    with _meter(total=total, desc=label, unit="task") as meter:
         yield meter.update
 
 
-class Status:
+def status() -> "tqdm":
     """One line that names the current step, for work whose length is unknown."""
-
-    def __init__(self) -> None:
-        self._since = time.monotonic()
-        self._meter: Any = None
-
-    def show(self, label: str) -> None:
-        if self._meter is None and time.monotonic() - self._since >= _QUIET_SECONDS:
-            self._meter = _meter(desc=label, bar_format="{desc} [{elapsed}]")
-        if self._meter is not None:
-            self._meter.set_description_str(label, refresh=False)
-            self._meter.update()
-
-    def close(self) -> None:
-        if self._meter is not None:
-            self._meter.close()
+    return _meter(bar_format="{desc} [{elapsed}]", mininterval=0)
 
 
-def _meter(**options: Any) -> Any:
+def _meter(**options: object) -> "tqdm":
     with warnings.catch_warnings():
         # Without ipywidgets tqdm warns and draws a text bar, which serves.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    return tqdm(leave=False, **options)
+    return tqdm(leave=False, delay=_QUIET_SECONDS, **options)

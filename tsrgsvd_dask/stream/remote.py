@@ -1,41 +1,46 @@
 """Running a graph on a ``distributed.Client``, with each fault of the cluster as a ``ClusterError``."""
 
-import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dask.core import istask
 from dask.task_spec import Task
+from dask.typing import Key
 
+from ..blocks.kernels import same
 from ..errors import ClusterError
 from .blas import single_threaded
+from .engine import Function, Ref
 from .heap import reused_memory
-from .watch import check_client, wait_for
+from .watch import address_of, wait_for
 
-
-def count_threads(client: Any) -> int:
-    return sum(wait_for(client, lambda: client.scheduler.ncores()).values())
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 
 def compute(
-    client: Any, tasks: Mapping[Any, Any], keys: list[Any], counted: list[Any], advance: Callable[[], object]
-) -> list[Any]:
+    client: "Client",
+    tasks: Mapping[Key, object],
+    keys: list[Key],
+    counted: list[Key],
+    advance: Callable[[], object],
+) -> "list[Future]":
     """Return a future for each key once all have finished, calling ``advance`` as each counted task ends.
 
     The first failure, or Ctrl-C, cancels the rest.
     """
     from distributed import as_completed
 
-    check_client(client)
+    address_of(client)
     ticks = set(counted)
     passing = ticks.difference(keys)
     with warnings.catch_warnings():
         # Data from the client travels in the graph on purpose: scattered data dies with its worker.
         warnings.filterwarnings("ignore", "Sending large graph")
-        limited = {key: _limited(task) for key, task in tasks.items()}
+        limited = {key: _limited(key, task) for key, task in tasks.items()}
         futures = client.get(limited, [*keys, *passing], sync=False)
 
     async def settle() -> None:
@@ -57,29 +62,39 @@ def compute(
     return list(futures[: len(keys)])
 
 
-def gather(client: Any, futures: list[Any]) -> list[Any]:
+def gather(client: "Client", futures: "list[Future]") -> list[Ref]:
     with _explained():
         return list(wait_for(client, lambda: client.gather(futures, asynchronous=True)))
 
 
-def release(futures: Iterable[Any]) -> None:
+def release(futures: "Iterable[Future]") -> None:
     for future in futures:
         future.release()
 
 
-def _on_worker(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+def _on_worker(function: Function, /, *args: object) -> object:
     """BLAS is held to one thread, as the worker already runs one task per core."""
     with reused_memory():
-        return single_threaded(function, *args, **kwargs)
+        return single_threaded(function, *args)
 
 
-def _limited(task: Any) -> Any:
+class _Limited(Task):
+    """Runs the task that is its argument under those limits."""
+
+    def __call__(self, values: object = ()) -> object:
+        return _on_worker(super().__call__, values)
+
+
+class _LimitedRead(_Limited):
+    """The scheduler holds back tasks that load data until there is room for it."""
+
+    data_producer = True
+
+
+def _limited(key: Key, task: object) -> object:
     if isinstance(task, Task):
-        task = copy.copy(task)
-        task.func = partial(_on_worker, task.func)
-    elif isinstance(task, tuple) and istask(task):
-        task = (partial(_on_worker, task[0]), *task[1:])
-    return task
+        return (_LimitedRead if task.data_producer else _Limited)(key, same, task)
+    return (partial(_on_worker, task[0]), *task[1:]) if isinstance(task, tuple) and istask(task) else task
 
 
 @contextmanager

@@ -1,29 +1,34 @@
-"""How many workers there are, and how much memory they have."""
+"""How many workers there are, and how much memory they have, as Dask itself counts them.
 
-import os
-from contextlib import suppress
+Dask is imported on demand: a solve in memory would take longer to load it than to finish.
+"""
+
 from functools import cache
-from pathlib import Path
-from typing import Any
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, module_from_spec
+from typing import TYPE_CHECKING
 
 from ..blocks.memory import Resources
 from ..errors import InputError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    from dask.system import cpu_count
+
+    return cpu_count()
 
 
 @cache
 def machine_memory() -> int:
-    """Bytes that this process may use: the machine's, or its container's limit."""
-    import psutil
-
-    limits = [psutil.virtual_memory().total]
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(name).read_text()))
-    return min(limits)
+    """``distributed.system.MEMORY_LIMIT``, from that module alone and not the package around it."""
+    package = find_spec("distributed")
+    spec = package and PathFinder.find_spec("distributed.system", package.submodule_search_locations)
+    assert spec and spec.loader
+    spec.loader.exec_module(system := module_from_spec(spec))
+    return int(system.MEMORY_LIMIT)
 
 
 def local_resources(threads: int = 1, memory: int | None = None) -> Resources:
@@ -32,12 +37,11 @@ def local_resources(threads: int = 1, memory: int | None = None) -> Resources:
     return Resources(1, threads, memory, memory)
 
 
-def cluster_resources(client: Any) -> Resources:
+def cluster_resources(client: "Client") -> Resources:
     """The connected workers, all taken to be as tight as the one with the least memory per thread."""
-    from .watch import wait_for
+    from .watch import workers_of
 
-    workers = list(wait_for(client, lambda: client.scheduler.identity(n_workers=-1))["workers"].values())
-    if not workers:
+    if not (workers := workers_of(client)):
         raise InputError(
             "the cluster has no workers to plan for; start some, or give workers and memory_limit"
         )

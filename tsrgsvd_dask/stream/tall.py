@@ -4,17 +4,22 @@ import operator
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..blocks import kernels, qr
 from ..blocks.memory import Edges
 from ..blocks.random import Stream, uniform
 from ..dense.arrays import Array, adjoint
-from .engine import Engine, Ref
+from .engine import Engine, Function, Ref
 from .trees import merge_factors, reduce_tree
+
+if TYPE_CHECKING:
+    import dask.array
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,7 @@ class Tall:
 
     @classmethod
     def build(
-        cls, engine: Engine, edges: Edges, width: int, make: Callable[..., Array], *args: Any
+        cls, engine: Engine, edges: Edges, width: int, make: Callable[..., Array], *args: Ref
     ) -> "Tall":
         """Blocks ``make(rows, *args)``, made anew inside each task that uses them."""
         return cls(engine, edges, [engine.defer(make, range(a, b), *args) for a, b in pairwise(edges)], width)
@@ -40,15 +45,15 @@ class Tall:
     @classmethod
     def of(cls, engine: Engine, edges: Edges, array: Array) -> "Tall":
         """An array of this process; each task gets the rows that it uses."""
-        blocks = [engine.defer(_same, array[a:b]) for a, b in pairwise(edges)]
+        blocks = [engine.defer(kernels.same, array[a:b]) for a, b in pairwise(edges)]
         return cls(engine, edges, blocks, array.shape[1])
 
     @classmethod
     def random(cls, engine: Engine, edges: Edges, seed: int, stream: Stream, columns: range) -> "Tall":
-        return cls.build(engine, edges, len(columns), _random_rows, seed, stream, columns)
+        return cls.build(engine, edges, len(columns), partial(uniform, seed, stream), columns)
 
     @classmethod
-    def zeros(cls, engine: Engine, edges: Edges, width: int, dtype: Any = np.float64) -> "Tall":
+    def zeros(cls, engine: Engine, edges: Edges, width: int, dtype: DTypeLike = np.float64) -> "Tall":
         return cls.build(engine, edges, width, _zero_rows, width, dtype)
 
     @classmethod
@@ -59,17 +64,19 @@ class Tall:
     def length(self) -> int:
         return self.edges[-1]
 
-    def map(self, function: Callable[..., Any], *args: Any, width: int | None = None) -> "Tall":
+    def map(self, function: Function, *args: Ref, width: int | None = None) -> "Tall":
         """``function(block, *args)`` for every block. A tall argument gives its matching rows."""
         return self._mapped(
             self.engine.step if len(self.blocks) == 1 else self.engine.call, function, args, width
         )
 
-    def view(self, function: Callable[..., Any], *args: Any, width: int | None = None) -> "Tall":
+    def view(self, function: Function, *args: Ref, width: int | None = None) -> "Tall":
         """Like ``map``, but made inside each task that uses it rather than kept."""
         return self._mapped(self.engine.defer, function, args, width)
 
-    def _mapped(self, describe: Any, function: Any, args: Sequence[Any], width: int | None) -> "Tall":
+    def _mapped(
+        self, describe: Function, function: Function, args: Sequence[Ref], width: int | None
+    ) -> "Tall":
         count = len(self.blocks)
         columns = [a.cut(self.edges).blocks if isinstance(a, Tall) else [a] * count for a in args]
         blocks = [describe(function, *row) for row in zip(self.blocks, *columns, strict=True)]
@@ -77,9 +84,9 @@ class Tall:
 
     def kept(self) -> "Tall":
         """The same matrix, computed once and stored."""
-        return self.map(_same)
+        return self.map(kernels.same)
 
-    def total(self, function: Callable[..., Any], *args: Any) -> Ref:
+    def total(self, function: Function, *args: Ref) -> Ref:
         """The sum of ``function(block, *args)`` over the blocks."""
         return reduce_tree(self.engine, kernels.add_up, self.map(function, *args).blocks, 16)
 
@@ -98,12 +105,12 @@ class Tall:
         return self.map(_plus_scaled, other, scale)
 
     def take(self, columns: Array | slice) -> "Tall":
-        return self.view(_take, columns, width=len(np.arange(self.width)[columns]))
+        return self.view(operator.getitem, (slice(None), columns), width=len(np.arange(self.width)[columns]))
 
     def beside(self, *others: "Tall") -> "Tall":
         return self.view(_beside, *others, width=self.width + sum(other.width for other in others))
 
-    def astype(self, dtype: Any) -> "Tall":
+    def astype(self, dtype: DTypeLike) -> "Tall":
         return self.view(np.asarray, dtype)
 
     def inner(self, other: "Tall") -> Ref:
@@ -115,7 +122,7 @@ class Tall:
         return self.total(kernels.column_dots, other)
 
     def squared_norms(self) -> Ref:
-        return self.total(_squared_norms)
+        return self.total(kernels.squared_norms)
 
     def triangle(self) -> Ref:
         """R of a QR factorization."""
@@ -144,7 +151,7 @@ class Tall:
             return self
         return Tall(self.engine, edges, [self.rows(a, b) for a, b in pairwise(edges)], self.width)
 
-    def by_columns(self, edges: Edges, function: Callable[..., Array], *args: Any) -> "Tall":
+    def by_columns(self, edges: Edges, function: Callable[..., Array], *args: Ref) -> "Tall":
         """``function(X, columns, *args)`` on whole columns, regrouped so that no task holds too many.
 
         The result is cut at ``edges``, unless one task could make all of it.
@@ -168,7 +175,7 @@ class Tall:
     def to_numpy(self) -> Array:
         return kernels.stack(self.engine.fetch(*self.blocks))
 
-    def to_dask(self, dtype: Any) -> Any:
+    def to_dask(self, dtype: DTypeLike) -> "dask.array.Array":
         """A lazy Dask array over the blocks, which are computed now and stay where they are."""
         import dask.array as da
 
@@ -184,16 +191,8 @@ class Tall:
         return da.concatenate(parts)
 
 
-def _same(block: Array) -> Array:
-    return block
-
-
-def _copy(block: Array, index: Any) -> Array:
+def _copy(block: Array, index: slice | tuple[slice, slice]) -> Array:
     return block[index].copy()
-
-
-def _take(block: Array, columns: Array | slice) -> Array:
-    return block[:, columns]
 
 
 def _beside(*blocks: Array) -> Array:
@@ -205,10 +204,6 @@ def _inner(X: Array, Y: Array) -> Array:
     return adjoint(X) @ Y
 
 
-def _squared_norms(X: Array) -> Array:
-    return kernels.column_dots(X, X)
-
-
 def _plus_scaled(X: Array, Y: Array, scale: Array) -> Array:
     return X + Y * np.asarray(scale, X.real.dtype)
 
@@ -217,11 +212,7 @@ def _stacked_triangle(triangles: list[Array]) -> Array:
     return qr.triangle(np.concatenate(triangles))
 
 
-def _random_rows(rows: range, seed: int, stream: Stream, columns: range) -> Array:
-    return uniform(seed, stream, rows, columns)
-
-
-def _zero_rows(rows: range, width: int, dtype: Any) -> Array:
+def _zero_rows(rows: range, width: int, dtype: DTypeLike) -> Array:
     return np.zeros((len(rows), width), dtype)
 
 

@@ -1,15 +1,14 @@
 """Reductions over blocks as trees, so that no task takes more than a few partial results."""
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from functools import reduce
 
 from ..blocks import kernels
 from ..dense.arrays import Array
-from .engine import Engine, Ref
+from .engine import Engine, Function, Ref
 
 
-def reduce_tree(engine: Engine, combine: Callable[[list[Any]], Any], refs: list[Ref], fan_in: int) -> Ref:
+def reduce_tree(engine: Engine, combine: Function, refs: list[Ref], fan_in: int) -> Ref:
     while len(refs) > fan_in:
         groups = (refs[i : i + fan_in] for i in range(0, len(refs), fan_in))
         refs = [group[0] if len(group) == 1 else engine.call(combine, group) for group in groups]
@@ -47,7 +46,4 @@ def merge_factors(engine: Engine, leaves: list[Ref], fan_in: int) -> tuple[list[
 
 
 def _turn(P: Array, path: list[Array]) -> Array:
-    turn = path[0]
-    for step in path[1:]:
-        turn = turn @ step
-    return P @ turn
+    return P @ reduce(operator.matmul, path)

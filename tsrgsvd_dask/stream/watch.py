@@ -5,12 +5,15 @@ import concurrent.futures
 import time
 import warnings
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 from dask.utils import parse_timedelta
 
 from ..errors import ClusterError, InputError, SolverWarning
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 T = TypeVar("T")
 
@@ -19,23 +22,30 @@ _PING_SECONDS = 2.0
 _WARN_WITHOUT_WORKERS_SECONDS = 15.0
 
 
+def workers_of(client: Any) -> list[dict[str, Any]]:
+    """What the scheduler knows of each worker now. ``Client.scheduler_info`` may be seconds old, or hang."""
+    return list(wait_for(client, lambda: client.scheduler.identity(n_workers=-1))["workers"].values())
+
+
 def patience() -> float:
     """How long a scheduler or worker may stay silent. A very large graph keeps a scheduler that busy."""
     return parse_timedelta(dask.config.get("tsrgsvd.silence-timeout", "60s"))
 
 
-def check_client(client: Any) -> None:
+def address_of(client: object) -> str:
+    """Of the client's scheduler, or an error if the client cannot be used."""
     from distributed import Client
 
     if not isinstance(client, Client):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
-    if client.status != "running":
+    if client.status != "running" or client.scheduler is None:
         raise ClusterError("the Dask client is closed, or has lost its scheduler")
     if client.asynchronous:
         raise InputError("an asynchronous Dask client cannot be used: make it with asynchronous=False")
+    return str(client.scheduler.address)
 
 
-def wait_for(client: Any, request: Callable[[], Awaitable[T]]) -> T:
+def wait_for(client: "Client", request: Callable[[], Awaitable[T]]) -> T:
     """Await ``request()`` on the client's event loop. It returns as soon as the answer is there."""
     from distributed.comm import CommClosedError
 
@@ -62,10 +72,10 @@ def wait_for(client: Any, request: Callable[[], Awaitable[T]]) -> T:
 
 
 class _Watch:
-    def __init__(self, client: Any) -> None:
-        check_client(client)
-        self._client, self._address = client, client.scheduler.address
-        self._ping: concurrent.futures.Future[Any] | None = None
+    def __init__(self, client: "Client") -> None:
+        self._client: Any = client
+        self._address = address_of(client)
+        self._ping: concurrent.futures.Future[dict[str, int]] | None = None
         self._pinged = self._saw_workers = time.monotonic()
         self._warned = False
 
@@ -91,7 +101,7 @@ class _Watch:
         now = time.monotonic()
         if self._ping is None:
             if now - self._pinged > _PING_SECONDS:
-                self._ping, self._pinged = self.start(lambda: self._client.scheduler.ncores()), now
+                self._ping, self._pinged = self.start(lambda: self._client.nthreads(asynchronous=True)), now
         elif self._ping.done():
             ping, self._ping = self._ping, None
             if ping.cancelled() or ping.exception() is not None:
