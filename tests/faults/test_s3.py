@@ -92,10 +92,10 @@ def test_a_replacement_cut_short_reads_as_no_store_and_names_the_new_one(options
     url, each = f"{bucket}/out.zarr", workspace._each
     write(url, options)
 
-    def failing(request, arguments):
-        if any(len(args) == 2 and args[1].endswith("zarr.json") for args in arguments):
+    def failing(request, *arguments):
+        if len(arguments) == 2 and any(target.endswith("zarr.json") for target in arguments[1]):
             raise OSError("quota")
-        each(request, arguments)
+        each(request, *arguments)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="quota") as caught:
         patch.setattr(workspace, "_each", failing)

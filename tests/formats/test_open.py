@@ -19,7 +19,7 @@ from scipy import sparse
 
 from tests.formats.writers import FILES, save_hdf5, save_in_group, save_matlab73
 from tsrgsvd_dask.errors import InputError, SolverWarning
-from tsrgsvd_dask.formats import matlab5, npz
+from tsrgsvd_dask.formats import matlab5, npy, npz
 from tsrgsvd_dask.formats.access import compressed
 from tsrgsvd_dask.formats.access.source import Source
 from tsrgsvd_dask.formats.open import open_array, read_array, read_vector
@@ -45,7 +45,7 @@ LAZY = [
 
 @pytest.fixture
 def everything_is_large(monkeypatch):
-    for module in (compressed, matlab5, npz):
+    for module in (compressed, matlab5, npy):
         monkeypatch.setattr(module, "EAGER_BYTES", 10)
     for module in (compressed, npz):
         monkeypatch.setattr(module, "BATCH_ENTRIES", 8)
@@ -83,7 +83,7 @@ def test_large_binary_arrays_stay_in_their_files(tmp_path, name, everything_is_l
 
 
 def test_a_sparse_matrix_of_middling_size_is_loaded_if_stored_across_its_long_side(tmp_path, monkeypatch):
-    for module in (compressed, npz):
+    for module in (compressed, npy):
         monkeypatch.setattr(module, "EAGER_BYTES", 50)
     for name, values, lazy in [("csr.npz", A, True), ("csc.npz", A, False), ("csc.npz", A.T, True)]:
         FILES[name](tmp_path / name, values)

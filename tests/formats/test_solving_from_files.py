@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from tests.formats.writers import FILES
 from tsrgsvd_dask.cli import run
-from tsrgsvd_dask.formats import matlab5, npz
+from tsrgsvd_dask.formats import matlab5, npy
 from tsrgsvd_dask.formats.access import compressed
 from tsrgsvd_dask.formats.open import read_vector
 
@@ -42,7 +42,7 @@ def save_all(folder, name, save):
 
 @pytest.mark.parametrize("name", FILES)
 def test_every_format_in_every_role(tmp_path, monkeypatch, name):
-    for module in (compressed, matlab5, npz):
+    for module in (compressed, matlab5, npy):
         monkeypatch.setattr(module, "EAGER_BYTES", 10)
     assert solve(save_all(tmp_path, name, FILES[name]), tmp_path / "x.npy") == 0
     assert_allclose(np.load(tmp_path / "x.npy"), X, rtol=1e-8, strict=True)

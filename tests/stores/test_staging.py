@@ -183,7 +183,7 @@ def test_overwrite_replaces_a_foreign_store_but_no_input(tmp_path, zarr_format):
 def test_leftovers_are_cleared_and_a_displaced_output_comes_back(tmp_path):
     out = tmp_path / "out.zarr"
     write(out, 1)
-    killed, elsewhere, ancient = [workspace.Workspace(locate(out)) for _ in range(3)]
+    killed, elsewhere, ancient = [workspace.Workspace(locate(out), True, []) for _ in range(3)]
     roots = [space.folder.witness.split()[0].path for space in (killed, elsewhere, ancient)]
     for space in (killed, elsewhere, ancient):
         space._owner.close()

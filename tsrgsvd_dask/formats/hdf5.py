@@ -3,26 +3,33 @@
 import math
 import os
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import IO, TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from ..errors import InputError, Notice, require
 from .access import limits
 from .access.catalog import Entry, check_count, unreadable
-from .access.locations import Location, locate
-from .access.source import Source
-from .access.zarr_chunks import block_ranges
+from .access.grid import as_slices, chunk_counts
+from .access.locations import Location, Place, StorageOptions, locate
+from .access.source import RangedSource
+
+if TYPE_CHECKING:
+    import h5py
+
+#: A file, group or dataset.
+Node: TypeAlias = "h5py.HLObject"
 
 _MAX_LINKS = 16
 
 
 @cache
-def _h5py() -> Any:
+def _h5py() -> ModuleType:
     h5py = require("h5py", "tomo")
     # Importing it registers the filters that detectors use, which each process must do for itself.
     with suppress(ModuleNotFoundError):
@@ -30,7 +37,7 @@ def _h5py() -> Any:
     return h5py
 
 
-def _open_file(target: Any) -> Any:
+def _open_file(target: str | IO[bytes]) -> Node:
     """Open without a lock, which many cluster file systems lack, unless this process already holds one."""
     try:
         return _h5py().File(target, "r", locking=False)
@@ -41,17 +48,14 @@ def _open_file(target: Any) -> Any:
 
 
 @contextmanager
-def open_hdf5(location: Any, *, storage_options: Mapping[str, Any] | None = None) -> Iterator[Any]:
+def open_hdf5(location: Place, *, storage_options: StorageOptions | None = None) -> Iterator[Node]:
     """An ``h5py.File`` open for reading. The library's errors inside the block become ``InputError``."""
     place = locate(location, storage_options)
     _h5py()
     try:
         with ExitStack() as stack:
-            target = place.path
-            if not place.local:
-                with place.failing("read"):
-                    filesystem, path = place.filesystem()
-                    target = stack.enter_context(filesystem.open(path, "rb", block_size=1 << 20))
+            with place.failing("read"):
+                target = place.path if place.local else stack.enter_context(place.open(block_size=1 << 20))
             yield stack.enter_context(_open_file(target))
     except FileNotFoundError:
         raise InputError(f"{place} does not exist") from None
@@ -66,7 +70,7 @@ def open_hdf5(location: Any, *, storage_options: Mapping[str, Any] | None = None
         raise InputError(f"cannot read the HDF5 file {place}: {cause}") from None
 
 
-def find(group: Any, path: str) -> Any:
+def find(group: Node, path: str) -> Node:
     """The dataset or group at ``path``. A link that leads nowhere is an error naming what is missing."""
     found = _follow(group, path)
     if found is None:
@@ -74,18 +78,18 @@ def find(group: Any, path: str) -> Any:
     return found
 
 
-def _follow(group: Any, path: str) -> Any:
+def _follow(group: Node, path: str) -> Node:
     try:
         return group.get(path) if hasattr(group, "get") else None
     except (KeyError, OSError, RuntimeError):
         return None
 
 
-def _file_name(node: Any) -> str:
+def _file_name(node: Node) -> str:
     return "the HDF5 file" if node.file.driver == "fileobj" else node.file.filename
 
 
-def _explain(group: Any, path: str, links_left: int) -> str:
+def _explain(group: Node, path: str, links_left: int) -> str:
     h5py, node = _h5py(), group.file if path.startswith("/") else group
     for part in filter(None, path.split("/")):
         if (child := _follow(node, part)) is not None:
@@ -110,7 +114,7 @@ def _explain(group: Any, path: str, links_left: int) -> str:
     return f"has nothing at {path}"
 
 
-def _linked_file(node: Any, name: str, variable: str) -> str | None:
+def _linked_file(node: Node, name: str, variable: str) -> str | None:
     """Where HDF5 would find a file that ``node`` refers to."""
     here = os.path.dirname(node.file.filename)
     if os.path.isabs(name) and os.path.isfile(name):
@@ -123,7 +127,7 @@ def _linked_file(node: Any, name: str, variable: str) -> str | None:
     return next((path for folder in folders if os.path.isfile(path := os.path.join(folder, name))), None)
 
 
-def walk(group: Any, *, dangling: bool = False) -> Iterator[tuple[str, Any]]:
+def walk(group: Node, *, dangling: bool = False) -> Iterator[tuple[str, Node]]:
     """Yield the path and object of everything below ``group``, through links, shallowest first.
 
     Each group is entered once. Links that lead nowhere are skipped, or with ``dangling`` come with None.
@@ -143,7 +147,7 @@ def walk(group: Any, *, dangling: bool = False) -> Iterator[tuple[str, Any]]:
                 queue.append((path, child))
 
 
-def number_type(node: Any) -> np.dtype[Any] | None:
+def number_type(node: Node) -> np.dtype | None:
     """The type that a dataset's numbers are read as, or None if this is no dataset of numbers."""
     if not isinstance(node, _h5py().Dataset) or node.shape is None:
         return None
@@ -156,7 +160,7 @@ def number_type(node: Any) -> np.dtype[Any] | None:
     return np.dtype(dtype.str).newbyteorder("=") if dtype.kind in "biufc" else None
 
 
-def check_dataset(dataset: Any, name: str, depth: int = 0, block: Sequence[range] = ()) -> None:
+def check_dataset(dataset: Node, name: str, depth: int = 0, block: Sequence[range] = ()) -> None:
     """Raise unless the values, or those of ``block``, can be read: HDF5 reads a missing source as zeros."""
     creation = dataset.id.get_create_plist()
     for code, _, _, label in map(creation.get_filter, range(creation.get_nfilters())):
@@ -189,18 +193,20 @@ def check_dataset(dataset: Any, name: str, depth: int = 0, block: Sequence[range
             check_dataset(find(other, path), name, depth + 1)
 
 
-def _overlaps(space: Any, block: Sequence[range]) -> bool:
+def _overlaps(space: "h5py.h5s.SpaceID", block: Sequence[range]) -> bool:
     try:
         bounds = zip(block, *space.get_select_bounds(), strict=False)
     except (TypeError, ValueError, RuntimeError):  # An empty or unlimited selection has no bounds.
         return True
-    return all(min(span[0], span[-1]) <= high and max(span[0], span[-1]) >= low for span, low, high in bounds)
+    return all(span[0] <= high and span[-1] >= low for span, low, high in bounds)
 
 
-class Hdf5Source(Source):
+class Hdf5Source(RangedSource):
     """The dataset at ``path`` in an HDF5 file, which each read opens anew."""
 
-    def __init__(self, location: Any, path: str, *, storage_options: Mapping[str, Any] | None = None) -> None:
+    strided = True
+
+    def __init__(self, location: Place, path: str, *, storage_options: StorageOptions | None = None) -> None:
         self.location, self.path = locate(location, storage_options), path
         self.name = f"{self.location.name}:{path}"
         with open_hdf5(self.location) as file:
@@ -220,46 +226,45 @@ class Hdf5Source(Source):
                     f"{self.name} declares {limits.describe_shape(self.shape)} entries, but has none"
                 )
 
-    def __repr__(self) -> str:
-        return f"Hdf5Source({self.name!r}, shape={self.shape}, dtype={self.dtype})"
-
-    def _identify(self, dataset: Any) -> tuple[Any, ...]:
+    def _identify(self, dataset: Node) -> tuple[object, ...]:
         """What tells a rewritten file. Time stamps would differ between copies on nodes."""
         return getattr(dataset, "shape", None), number_type(dataset), dataset.file.id.get_filesize()
 
-    def _unwritten(self, dataset: Any) -> float:
+    def _unwritten(self, dataset: Node) -> float:
         """The share of the dataset that has no storage, as when its writer was stopped."""
         if dataset.is_virtual or dataset.external or not self.nbytes:
             return 0
         if dataset.chunks is None:
             return float(dataset.id.get_storage_size() == 0)
-        grid = math.prod(-(-size // step) for size, step in zip(self.shape, dataset.chunks, strict=True))
+        grid = math.prod(chunk_counts(self.shape, dataset.chunks))
         return max(0, 1 - dataset.id.get_num_chunks() / grid)
 
-    def read(self, *index: slice) -> np.ndarray:
-        ranges = block_ranges(index, self.shape)
+    @contextmanager
+    def _dataset(self, block: Sequence[range] = ()) -> Iterator[Node]:
         with open_hdf5(self.location) as file:
             dataset = find(file, self.path)
             if self._identify(dataset) != self._identity:
-                raise InputError(
-                    f"{self.name} is not the array that was opened: it was rewritten, or is another one here"
-                )
-            check_dataset(dataset, self.name, block=ranges if all(ranges) else ())
-            if not all(ranges):
-                return np.empty([len(span) for span in ranges], self.dtype)
-            ascending = [span if span.step > 0 else span[::-1] for span in ranges]
+                raise self._rewritten()
+            check_dataset(dataset, self.name, block=block)
+            yield dataset
+
+    def probe(self) -> None:
+        with self._dataset():
+            pass
+
+    def _read(self, ranges: list[range]) -> np.ndarray:
+        with self._dataset(ranges) as dataset:
             try:
-                block = np.asarray(dataset[tuple(slice(s.start, s[-1] + 1, s.step) for s in ascending)])
+                block = np.asarray(dataset[as_slices(ranges)])
             except OSError as error:
-                where = ", ".join(f"{span.start}:{span[-1] + 1}" for span in ascending)
+                where = ", ".join(f"{span.start}:{span.stop}" for span in ranges)
                 raise InputError(
                     f"{self.name}[{where}] is corrupt: {self.location.describe(error)}"
                 ) from None
         if block.dtype.names:
             parts, block = block, np.empty(block.shape, self.dtype)
             block.real, block.imag = (parts[field] for field in parts.dtype.names or ())
-        directions: list[Any] = [slice(None, None, 1 if span.step > 0 else -1) for span in ranges]
-        return block[(*directions, ...)].astype(self.dtype, copy=False)
+        return block.astype(self.dtype, copy=False)
 
     def notices(self) -> list[Notice]:
         with open_hdf5(self.location) as file:
@@ -271,10 +276,10 @@ class Hdf5Source(Source):
         return [Notice("absent-chunks", message, "Make sure that the program which wrote it finished.")]
 
 
-def list_datasets(file: Any, place: Location, selection: str | None) -> Iterator[Entry]:
+def list_datasets(file: Node, place: Location, selection: str | None) -> Iterator[Entry]:
     """The arrays of an open file, named by their paths without the leading slash."""
 
-    def entry(name: str, node: Any) -> Entry:
+    def entry(name: str, node: Node) -> Entry:
         return Entry(name, node.shape, partial(Hdf5Source, place, f"/{name}"))
 
     root = file

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -20,7 +20,9 @@ from .access.assembly import Assembler
 from .access.catalog import Entry, check_count, on_the_way
 from .access.compressed import open_compressed
 from .access.locations import Location
-from .access.raw import EAGER_BYTES, PIECE_BYTES, from_planes, nbytes_of, raw_source, read_pieces
+from .access.raw import EAGER_BYTES, PIECE_BYTES, raw_source, read_pieces
+from .access.source import Array, nbytes_of
+from .access.views import from_planes
 
 HEADER_BYTES = 128
 
@@ -49,9 +51,7 @@ class _Cursor:
 
     def read(self, size: int) -> bytes:
         if self.compressed:
-            while self._produced < self.position and self._inflate(
-                min(self.position - self._produced, PIECE_BYTES)
-            ):
+            while (behind := self.position - self._produced) > 0 and self._inflate(min(behind, PIECE_BYTES)):
                 pass
             data = self._inflate(size)
         else:
@@ -194,7 +194,7 @@ class Matlab5File:
         elements = (f"({i + 1})" if count > 1 else "" for i in range(count if fields else 0))
         return (f"{header.name}{element}.{field}" for element in elements for field in fields)
 
-    def _load(self, cursor: _Cursor, header: _Header) -> Any:
+    def _load(self, cursor: _Cursor, header: _Header) -> Array:
         name, is_sparse = f"{self._place}:{header.name}", header.kind == _SPARSE
         # MATLAB stores doubles that happen to be whole numbers in the smallest type that holds them.
         dtype = np.dtype(_NUMERIC.get(header.kind, "f8"))
@@ -221,17 +221,17 @@ class Matlab5File:
 
     def _values(
         self, cursor: _Cursor, name: str, shape: tuple[int, ...] | None, flags: int | None = None
-    ) -> Any:
+    ) -> Array:
         """The numbers of the next element, as a vector unless ``shape`` is given."""
         kind, size, end = self._tag(cursor)
         if kind not in _STORED:
             raise self._damaged()
         stored = np.dtype("u1" if size == flags else self._order + _STORED[kind])
         shape = (size // stored.itemsize,) if shape is None else shape
-        if nbytes_of(shape, stored) != size or (
-            not cursor.compressed and cursor.position + size > cursor.size
-        ):
+        overruns = not cursor.compressed and cursor.position + size > cursor.size
+        if overruns or nbytes_of(shape, stored) != size:
             raise InputError(f"{name} is truncated or damaged: it does not hold the values that it declares")
+        values: Array
         if self._mappable and not cursor.compressed and size > EAGER_BYTES:
             values = raw_source(self._place, name, cursor.start + cursor.position, shape, stored, "F")
         else:

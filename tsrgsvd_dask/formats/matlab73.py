@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,21 +10,23 @@ from .access import limits
 from .access.catalog import Entry, check_count, on_the_way
 from .access.compressed import open_compressed
 from .access.locations import Location
-from .access.raw import Transposed
-from .hdf5 import Hdf5Source, find, number_type
+from .access.source import Array
+from .access.views import Transposed
+from .hdf5 import Hdf5Source, Node, find, number_type
 
 _INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _NUMERIC = {"", "double", "single", "logical", *_INTEGERS}
 
 
-def has_matlab_variables(file: Any) -> bool:
+def has_matlab_variables(file: Node) -> bool:
     """Whether the file follows MATLAB's conventions although it has lost, or never had, the header."""
     first = file.get(next((key for key in file if not str(key).startswith("#")), "/"))
     return first is not None and "MATLAB_class" in first.attrs
 
 
-def list_variables(file: Any, place: Location, bounded: bool, selection: str | None) -> Iterator[Entry]:
+def list_variables(file: Node, place: Location, bounded: bool, selection: str | None) -> Iterator[Entry]:
     """The numeric arrays, named as in MATLAB: ``A``, ``s.A``, ``s(2).A``, ``c{2}``."""
+    pending: list[tuple[str, Node, object, int]]
     pending = [(key, file, key, 0) for key in reversed(list(file)) if not str(key).startswith("#")]
     count = 0
     while pending:
@@ -43,19 +44,19 @@ def list_variables(file: Any, place: Location, bounded: bool, selection: str | N
             pending += reversed([(*member, depth + 1) for member in members])
 
 
-def _class_of(node: Any) -> str:
+def _class_of(node: Node) -> str:
     kind = node.attrs.get("MATLAB_class", b"")
     return kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
 
 
-def _holds_references(node: Any) -> bool:
+def _holds_references(node: Node) -> bool:
     return hasattr(node, "dtype") and "ref" in (node.dtype.metadata or {})
 
 
-def _members(name: str, node: Any, file: Any, place: Location) -> Iterator[tuple[str, Any, Any]]:
+def _members(name: str, node: Node, file: Node, place: Location) -> Iterator[tuple[str, Node, object]]:
     """The name, parent and key of each field of a struct, or element of a cell array."""
 
-    def references(dataset: Any) -> Iterator[tuple[int, Any]]:
+    def references(dataset: Node) -> Iterator[tuple[int, object]]:
         check_count(place.name, dataset.size)
         return ((i, reference) for i, reference in enumerate(np.ravel(dataset[()]), 1) if reference)
 
@@ -70,7 +71,7 @@ def _members(name: str, node: Any, file: Any, place: Location) -> Iterator[tuple
                 yield f"{name}.{field}", node, field
 
 
-def _entry(name: str, node: Any, place: Location, bounded: bool) -> Entry | None:
+def _entry(name: str, node: Node, place: Location, bounded: bool) -> Entry | None:
     if _class_of(node) not in _NUMERIC:
         return None
     if "MATLAB_sparse" in node.attrs and hasattr(node, "keys"):
@@ -92,8 +93,8 @@ def _dense(place: Location, name: str, path: str) -> Transposed:
 
 def _sparse(
     place: Location, name: str, path: str, shape: tuple[int, int], has_entries: bool, bounded: bool
-) -> Any:
-    parts: list[Any] = [Hdf5Source(place, f"{path}/jc"), np.empty(0, np.int64), np.empty(0)]
+) -> Array:
+    parts: list[Array] = [Hdf5Source(place, f"{path}/jc"), np.empty(0, np.int64), np.empty(0)]
     if has_entries:
         parts[1:] = Hdf5Source(place, f"{path}/ir"), Hdf5Source(place, f"{path}/data")
     return open_compressed(name, shape, parts, by_column=True, bounded=bounded)

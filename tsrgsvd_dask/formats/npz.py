@@ -5,7 +5,7 @@ import struct
 import zipfile
 from collections.abc import Iterator
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -15,57 +15,19 @@ from .access.assembly import Assembler
 from .access.catalog import Entry, check_count, choose, unreadable
 from .access.compressed import BATCH_ENTRIES, Triplets, open_compressed, sparse_dtype
 from .access.locations import Location
-from .access.npy_source import read_header
-from .access.raw import EAGER_BYTES, Order, nbytes_of, raw_source, read_pieces, take
+from .access.source import Array, take
+from .npy import not_numbers, read_header, read_npy
 
 
-def read_npy(
-    stream: IO[bytes],
-    name: str,
-    assembler: Assembler,
-    at: tuple[Location, int] | None,
-    size: int | None = None,
-) -> Any:
-    """The .npy file of ``size`` bytes in ``stream``. ``at`` is where it lies uncompressed, if anywhere."""
-    shape, fortran, dtype = read_header(stream, name)  # type: ignore[arg-type]
-    if dtype.kind not in "biufc":
-        raise InputError(_not_numbers(name, dtype))
-    nbytes, start = nbytes_of(shape, dtype), stream.tell()
-    order: Order = "F" if fortran else "C"
-    limits.check_declared(name, shape, nbytes)
-    if size is not None and start + nbytes > size:
-        raise InputError(f"{name} is truncated: shape {shape} needs {start + nbytes:,} bytes, not {size:,}")
-    if at is not None and nbytes > EAGER_BYTES:
-        return raw_source(at[0], name, at[1] + start, shape, dtype, order)
-    array = assembler.dense(name, read_pieces(stream, name, math.prod(shape), dtype), shape, dtype, order)
-    stream.read(1)  # Reaching the end makes zip and gzip check their checksum.
-    return array
-
-
-def _not_numbers(name: str, dtype: np.dtype[Any]) -> str:
-    if dtype.hasobject:
-        return (
-            f"{name} holds Python objects, not numbers; save a numeric array, or a sparse matrix with "
-            "scipy.sparse.save_npz"
-        )
-    return f"{name} holds {dtype} values, not numbers"
-
-
-def read_npz(file: IO[bytes], place: Location, selection: str | None, assembler: Assembler) -> Any:
-    with zipfile.ZipFile(file) as archive:
-        return _Archive(archive, file, place, assembler).choose(selection)
-
-
-class _Archive:
-    def __init__(
-        self, archive: zipfile.ZipFile, file: IO[bytes], place: Location, assembler: Assembler
-    ) -> None:
-        self._archive, self._file, self._place, self._assembler = archive, file, place, assembler
+class NpzFile:
+    def __init__(self, file: IO[bytes], place: Location, assembler: Assembler) -> None:
+        self._file, self._place, self._assembler = file, place, assembler
+        self._archive = zipfile.ZipFile(file)
         self._members = {
-            info.filename[:-4]: info for info in archive.infolist() if info.filename.endswith(".npy")
+            info.filename[:-4]: info for info in self._archive.infolist() if info.filename.endswith(".npy")
         }
 
-    def choose(self, selection: str | None) -> Any:
+    def choose(self, selection: str | None) -> Array:
         if not self._members:
             names = set(self._archive.namelist())
             if names & {"xl/workbook.xml", "content.xml"}:
@@ -77,17 +39,16 @@ class _Archive:
 
     def _list(self, selection: str | None) -> Iterator[Entry]:
         check_count(self._place.name, len(self._members) * (selection is None))
-        for key in [selection] if selection in self._members else self._members:
-            assert key is not None
+        for key in [selection] if selection and selection in self._members else self._members:
             name = f"{self._place}:{key}"
             with self._archive.open(self._members[key]) as stream:
-                shape, _, dtype = read_header(stream, name)  # type: ignore[arg-type]
+                shape, _, dtype = read_header(stream, name)
             if dtype.kind in "biufc":
                 yield Entry(key, shape, partial(self._load, key))
             elif dtype.hasobject or key == selection:
-                yield unreadable(key, "Python objects", _not_numbers(name, dtype))
+                yield unreadable(key, "Python objects", not_numbers(name, dtype))
 
-    def _load(self, key: str) -> Any:
+    def _load(self, key: str) -> Array:
         if key not in self._members:
             raise InputError(f"{self._place} is damaged: its sparse matrix has no {key!r}")
         info, at = self._members[key], None
@@ -101,11 +62,11 @@ class _Archive:
 
     def _format(self) -> str:
         with self._archive.open(self._members["format"]) as stream:
-            _, _, dtype = read_header(stream, f"{self._place}:format")  # type: ignore[arg-type]
+            _, _, dtype = read_header(stream, f"{self._place}:format")
             text = stream.read(16).replace(b"\0", b"").decode(errors="replace")
         return text if dtype.kind in "SU" and text in ("csr", "csc", "coo", "dia", "bsr") else ""
 
-    def _sparse(self) -> Any:
+    def _sparse(self) -> Array:
         name, kind, sizes, data = self._place.name, self._format(), self._load("shape"), self._load("data")
         if sizes.shape not in ((1,), (2,)) or sizes.dtype.kind not in "iu":
             raise InputError(f"{name} does not hold a sparse matrix or vector")
@@ -119,7 +80,7 @@ class _Archive:
         batches = {"coo": self._coordinates, "dia": self._diagonals, "bsr": self._blocks}[kind](data, m, n)
         return self._assembler.sparse(name, batches, (m, n), sparse_dtype(data.dtype), math.prod(data.shape))
 
-    def _indices(self, key: str, shape: tuple[int, ...], data: Any, axes: int) -> Any:
+    def _indices(self, key: str, shape: tuple[int, ...], data: Array, axes: int) -> Array:
         indices = self._load(key)
         if indices.shape != shape or indices.dtype.kind not in "iu" or len(data.shape) != axes:
             raise InputError(
@@ -127,7 +88,7 @@ class _Archive:
             )
         return indices
 
-    def _coordinates(self, data: Any, m: int, n: int) -> Iterator[Triplets]:
+    def _coordinates(self, data: Array, m: int, n: int) -> Iterator[Triplets]:
         if "coords" in self._members:
             stacked = self._indices("coords", (self._load("shape").shape[0], *data.shape), data, 1)
         else:
@@ -140,7 +101,7 @@ class _Archive:
                 axes = [take(indices, part) for indices in separate]
             yield (axes[0] if len(axes) == 2 else np.zeros_like(axes[0])), axes[-1], take(data, part)
 
-    def _diagonals(self, data: Any, m: int, n: int) -> Iterator[Triplets]:
+    def _diagonals(self, data: Array, m: int, n: int) -> Iterator[Triplets]:
         for i, offset in enumerate(take(self._indices("offsets", data.shape[:1], data, 2)).tolist()):
             stop = min(n, m + offset, data.shape[1])
             for start in range(max(offset, 0), stop, BATCH_ENTRIES):
@@ -148,7 +109,7 @@ class _Archive:
                 columns = np.arange(part.start, part.stop)
                 yield columns - offset, columns, take(data, slice(i, i + 1), part)[0]
 
-    def _blocks(self, data: Any, m: int, n: int) -> Iterator[Triplets]:
+    def _blocks(self, data: Array, m: int, n: int) -> Iterator[Triplets]:
         indices = self._indices("indices", data.shape[:1], data, 3)
         count, height, width = data.shape
         pointers = take(self._indices("indptr", (m // max(height, 1) + 1,), data, 3))
@@ -158,8 +119,5 @@ class _Archive:
             top = (np.searchsorted(pointers, np.arange(part.start, part.stop), "right") - 1) * height
             left = take(indices, part).astype(np.int64) * width
             down, across = np.indices((height, width)).reshape(2, -1)
-            yield (
-                np.add.outer(top, down).ravel(),
-                np.add.outer(left, across).ravel(),
-                take(data, part).ravel(),
-            )
+            rows, columns = np.add.outer(top, down), np.add.outer(left, across)
+            yield rows.ravel(), columns.ravel(), take(data, part).ravel()

@@ -7,35 +7,32 @@ import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import IO, Any
+from typing import IO, cast
 
 import numpy as np
 import zarr
-from scipy import sparse
 
 from ..errors import InputError, MissingExtraError, announce
 from . import matlab5, matlab73
 from .access import limits
 from .access.assembly import Assembler, ScratchError
 from .access.catalog import choose
-from .access.locations import Location, is_url, locate
-from .access.npy_source import NpySource
-from .access.raw import nbytes_of
-from .access.source import Source
+from .access.locations import Location, PathLike, Place, StorageOptions, is_url, locate
+from .access.marks import Metadata, node_metadata
+from .access.source import Array, Source, nbytes_of
 from .hdf5 import list_datasets, open_hdf5
-from .npz import read_npy, read_npz
+from .npy import read_npy
+from .npz import NpzFile
 from .text.dialect import Expect
 from .text.lines import detect_encoding
 from .text.matrix_market import has_banner, read_matrix_market
 from .text.table import read_table
-from .zarr_group import node_metadata, read_zarr
+from .zarr_group import read_zarr
 from .zarr_source import ZarrSource
-
-Options = Mapping[str, Any] | None
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SUFFIXES = {".npy": "NumPy", ".npz": "NumPy", ".mtx": "Matrix Market"}
@@ -48,24 +45,24 @@ class Opened(os.PathLike[str]):
     """A location whose array is open already. It serves as that path, without a second parse of the file."""
 
     location: str
-    array: Any
+    array: Array
 
     @classmethod
-    def at(cls, location: Any, **options: Any) -> "Opened":
-        return cls(os.fspath(location), open_array(location, **options))
+    def at(cls, location: PathLike, storage_options: StorageOptions | None, expect: Expect) -> "Opened":
+        return cls(os.fspath(location), open_array(location, storage_options=storage_options, expect=expect))
 
     def __fspath__(self) -> str:
         return self.location
 
 
 def open_array(
-    location: Any,
+    location: Place | zarr.Array | zarr.Group,
     *,
-    storage_options: Options = None,
+    storage_options: StorageOptions | None = None,
     expect: Expect = None,
     length: int | None = None,
     assembler: Assembler | None = None,
-) -> Any:
+) -> Array:
     """Open the array at a path or URL, optionally followed by ``:NAME``, or a ``zarr.Array``.
 
     Parameters
@@ -97,17 +94,23 @@ def open_array(
 
 
 def read_array(
-    location: Any, *, storage_options: Options = None, expect: Expect = None, length: int | None = None
+    location: Place,
+    *,
+    storage_options: StorageOptions | None = None,
+    expect: Expect = None,
+    length: int | None = None,
 ) -> np.ndarray:
     """Like `open_array`, but dense and in memory."""
     array = open_array(location, storage_options=storage_options, expect=expect, length=length)
-    return _in_memory(array, _name_of(array, location, storage_options))
+    return _in_memory(array, name_of(array, location, storage_options))
 
 
-def read_vector(location: Any, *, storage_options: Options = None, length: int | None = None) -> np.ndarray:
+def read_vector(
+    location: Place, *, storage_options: StorageOptions | None = None, length: int | None = None
+) -> np.ndarray:
     """The row or column at ``location``, with one axis."""
     array = open_array(location, storage_options=storage_options, expect="vector", length=length)
-    name = _name_of(array, location, storage_options)
+    name = name_of(array, location, storage_options)
     if math.prod(array.shape) != max(array.shape, default=1):
         raise InputError(
             f"{name} is {limits.describe_shape(array.shape)}, but one row or one column is needed; in a text "
@@ -116,20 +119,20 @@ def read_vector(location: Any, *, storage_options: Options = None, length: int |
     return _in_memory(array, name).reshape(-1)
 
 
-def _name_of(array: Any, location: Any, storage_options: Options) -> str:
+def name_of(array: Array, location: Place, storage_options: StorageOptions | None) -> str:
     return array.name if isinstance(array, Source) else locate(location, storage_options).name
 
 
-def _in_memory(array: Any, name: str) -> np.ndarray:
+def _in_memory(array: Array, name: str) -> np.ndarray:
     limits.check_loadable(name, nbytes_of(array.shape, array.dtype), "this input has to fit in memory")
     if isinstance(array, Source):
         announce(array.notices())
-        array = array.read()
+    values = array.read() if isinstance(array, Source) else array
     # A block may be a read-only map of the file, which must not change with the file later.
-    return array.toarray() if sparse.issparse(array) else np.require(array, requirements="W")
+    return np.require(values, requirements="W") if isinstance(values, np.ndarray) else values.toarray()
 
 
-def _resolve(location: Any, options: Options) -> tuple[Location, str | None, dict[str, Any] | None]:
+def _resolve(location: Place, options: StorageOptions | None) -> tuple[Location, str | None, Metadata | None]:
     """The file or Zarr node, the name that follows it, and the node's metadata.
 
     A colon may belong to the path, so the longest prefix that exists is the file.
@@ -141,7 +144,7 @@ def _resolve(location: Any, options: Options) -> tuple[Location, str | None, dic
         place, selection = locate(text[:end], whole.options), text[end + 1 :] or None
         if place.local and os.path.isfile(place.path):
             return place, selection, None
-        if (metadata := node_metadata(place) if _may_be_folder(place) else None) is not None:
+        if (not place.local or os.path.isdir(place.path)) and (metadata := node_metadata(place)) is not None:
             return place, selection, metadata
         if not place.local and _is_remote_file(place):
             return place, selection, None
@@ -152,10 +155,6 @@ def _resolve(location: Any, options: Options) -> tuple[Location, str | None, dic
         if place.local and os.path.exists(place.path):
             raise InputError(f"{place} is not a regular file; save what it gives to a file first")
     raise _missing(whole)
-
-
-def _may_be_folder(place: Location) -> bool:
-    return not place.local or os.path.isdir(place.path)
 
 
 def _is_remote_file(place: Location) -> bool:
@@ -193,8 +192,7 @@ def _matlab_name(selection: str | None) -> str | None:
 @contextmanager
 def _reading(place: Location) -> Iterator[IO[bytes]]:
     try:
-        filesystem, path = (None, place.path) if place.local else place.filesystem()
-        with open(path, "rb") if filesystem is None else filesystem.open(path, "rb") as file:
+        with place.open() as file:
             yield file
     except (InputError, MissingExtraError, ScratchError, MemoryError):
         raise
@@ -206,17 +204,17 @@ def _reading(place: Location) -> Iterator[IO[bytes]]:
 
 
 def _read_file(
-    file: Any,
+    file: IO[bytes],
     place: Location,
     selection: str | None,
     assembler: Assembler,
     expect: Expect,
     length: int | None,
-) -> Any:
+) -> Array:
     name, head = place.name, _head(file)
     gzipped = head.startswith(b"\x1f\x8b")
     if gzipped:
-        file = gzip.GzipFile(fileobj=file)
+        file = cast(IO[bytes], gzip.GzipFile(fileobj=file))
         head = _head(file)
     kind = _detect(head, name)
     if gzipped and kind in ("npz", "hdf5", "matlab73"):
@@ -224,12 +222,10 @@ def _read_file(
     if selection is not None and kind in ("npy", "matrix market"):
         raise InputError(f"{name} holds a single array, so leave out ':{selection}'")
 
-    if kind == "npy" and place.local and not gzipped:
-        return NpySource(place)
     if kind == "npy":
         return read_npy(file, name, assembler, None if gzipped else (place, 0))
     if kind == "npz":
-        return read_npz(file, place, selection and selection.removesuffix(".npy"), assembler)
+        return NpzFile(file, place, assembler).choose(selection and selection.removesuffix(".npy"))
     if kind == "matlab5":
         variables = matlab5.Matlab5File(file, place, assembler, mappable=not gzipped)
         return choose(name, _matlab_name(selection), variables.list_variables)

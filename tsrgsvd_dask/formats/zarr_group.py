@@ -3,30 +3,22 @@
 from collections import deque
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 from ..errors import InputError
-from ..stores.sparse_zarr import KIND as SPARSE
-from ..stores.sparse_zarr import SparseZarrSource
 from .access import limits
 from .access.catalog import Entry, check_count, choose
 from .access.locations import Location
-from .access.marks import METADATA_FILES, parse_metadata, read_mark
+from .access.marks import METADATA_FILES, Metadata, node_metadata, read_mark
+from .access.source import Array, Source
+from .sparse_zarr import KIND as SPARSE
+from .sparse_zarr import SparseZarrSource
 from .zarr_source import ZarrSource
 
 #: The array that one of this package's own stores stands for.
 _RESULTS = {"solution": "x", "volume": "0"}
 
 
-def node_metadata(place: Location) -> dict[str, Any] | None:
-    """The metadata of the Zarr node here, v2 or v3, or None if there is none."""
-    for key in METADATA_FILES:
-        if (document := (place / key).read_bytes()) is not None:
-            return parse_metadata(document, place.name)
-    return None
-
-
-def read_zarr(place: Location, metadata: dict[str, Any], selection: str | None) -> Any:
+def read_zarr(place: Location, metadata: Metadata, selection: str | None) -> Array:
     entry = _entry("", place, metadata)
     if entry is None:
         kind = (read_mark(metadata, place.name) or {}).get("kind")
@@ -37,7 +29,7 @@ def read_zarr(place: Location, metadata: dict[str, Any], selection: str | None) 
     return entry.load()
 
 
-def _entry(name: str, place: Location, metadata: dict[str, Any]) -> Entry | None:
+def _entry(name: str, place: Location, metadata: Metadata) -> Entry | None:
     """The array at this node; None for a group."""
     mark = read_mark(metadata, place.name) or {}
     is_sparse = mark.get("kind") == SPARSE
@@ -49,7 +41,7 @@ def _entry(name: str, place: Location, metadata: dict[str, Any]) -> Entry | None
     return Entry(name, tuple(shape), partial(_load, place, is_sparse), "sparse" * is_sparse)
 
 
-def _load(place: Location, is_sparse: bool) -> Any:
+def _load(place: Location, is_sparse: bool) -> Source:
     source = SparseZarrSource(place) if is_sparse else ZarrSource(place)
     limits.check_declared(source.name, source.shape, source.nbytes)
     return source

@@ -5,38 +5,37 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import lru_cache
-from typing import Any, BinaryIO
+from io import BufferedReader
 
 import numpy as np
 import zarr
-from numpy.typing import NDArray
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
+from zarr.storage import MemoryStore, StorePath
 
 from ..errors import InputError, Notice
-from .access.locations import Location, locate
+from .access.grid import Piece, as_slices, chunk_counts, pieces
+from .access.locations import Place, StorageOptions, locate
 from .access.marks import parse_metadata, read_mark
-from .access.source import Source
-from .access.zarr_chunks import ChunkCodec, Piece, block_ranges, pieces
+from .access.source import RangedSource
+from .access.zarr_chunks import ChunkCodec
+from .access.zarr_stores import StoreLocation, place_of, store_at, wait_for
 
 #: Limit on the chunk files of one array: 6 PB in chunks of 64 MB.
 MAX_CHUNKS = 100_000_000
 
 
 @lru_cache(maxsize=64)
-def _parse(layout: str) -> tuple[Any, ChunkCodec | None]:
-    """Zarr's metadata object and the direct codec. The key is the content, so it cannot go stale."""
+def _parse(layout: str) -> tuple[zarr.Array, ChunkCodec | None]:
+    """An empty array of this layout, and the direct codec. The key is the content, so it cannot go stale."""
     document = json.loads(layout)
     array = zarr.Array.from_dict(StorePath(MemoryStore()), json.loads(layout))
     direct = array.shards is None and array.dtype.kind in "biufc"
-    return array.metadata, ChunkCodec.from_metadata(document, array.chunks, array.dtype) if direct else None
+    return array, ChunkCodec.from_metadata(document, array.chunks, array.dtype) if direct else None
 
 
-class ZarrSource(Source):
+class ZarrSource(RangedSource):
     """A Zarr array given by path, URL or ``zarr.Array``.
 
     The metadata is read once and travels with the source. Plain chunks on a file system are mapped or
@@ -44,24 +43,15 @@ class ZarrSource(Source):
 
     Attributes
     ----------
-    location : Location or None
-        None for a store object that is not a plain folder.
+    location : Location
     own : bool
         Whether this package wrote the array. It writes every chunk, so an absent one is an error.
     """
 
-    def __init__(self, array: Any, *, storage_options: Mapping[str, Any] | None = None) -> None:
-        self.location: Location | None = None
-        self._store: Any = None
-        if not isinstance(array, zarr.Array):
-            self.location = locate(array, storage_options)
-        elif type(array.store) is LocalStore:
-            self.location = locate(array.store.root) / array.path
-        else:
-            self._store = array.store_path
-        self._place = self.location or place_of(array)
-        self.name = self._place.name
-
+    def __init__(self, array: Place | zarr.Array, *, storage_options: StorageOptions | None = None) -> None:
+        self.location = place_of(array) if isinstance(array, zarr.Array) else locate(array, storage_options)
+        self.name = self.location.name
+        self._on_disk = self.location.local and not isinstance(self.location, StoreLocation)
         self._metadata_key, document = self._find_metadata()
         self._digest = hashlib.sha256(document).digest()
         metadata = parse_metadata(document, self.name)
@@ -69,8 +59,8 @@ class ZarrSource(Source):
             raise InputError(f"{self.name} is a Zarr group, not an array")
         self.own = read_mark(metadata, self.name) is not None
         self._layout = json.dumps({**metadata, "attributes": {}})
-        with self._place.failing("read the Zarr metadata of"):
-            parsed = zarr.Array(zarr.AsyncArray(_parse(self._layout)[0], StorePath(MemoryStore())))
+        with self.location.failing("read the Zarr metadata of"):
+            parsed = _parse(self._layout)[0]
             self.shape, self.chunks = tuple(parsed.shape), tuple(parsed.chunks)
             self._file_shape = tuple(parsed.shards or parsed.chunks)
         if parsed.dtype.kind not in "biufc":
@@ -85,19 +75,10 @@ class ZarrSource(Source):
                 f"{self.name} declares {math.prod(self._grid):,} chunks; the limit is {MAX_CHUNKS:,}"
             )
 
-    def __repr__(self) -> str:
-        return f"ZarrSource({self.name!r}, shape={self.shape}, dtype={self.dtype})"
-
-    def read(self, *index: slice) -> NDArray[Any]:
-        ranges = block_ranges(index, self.shape)
-        if not all(ranges):
-            return np.empty([len(span) for span in ranges], self.dtype)
-        if any(span.step != 1 for span in ranges):
-            hull = [slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in ranges]
-            return self.read(*hull)[tuple(slice(None, None, span.step) for span in ranges)]
+    def _read(self, ranges: list[range]) -> np.ndarray:
         codec = self._direct_codec
         block = self._read_through_zarr(ranges) if codec is None else self._read_files(ranges, codec)
-        if self.own or (self.location is not None and self.location.local):
+        if self.own or self._on_disk:
             self.probe()  # After the read: a store that was replaced meanwhile must not mix with the old.
         return block.astype(self.dtype, copy=False)
 
@@ -113,31 +94,26 @@ class ZarrSource(Source):
         return 1.0 if all(self.chunks[axis] == self.shape[axis] for axis in codec.order[1:]) else 1.5
 
     def probe(self) -> None:
-        document = self._get(self._metadata_key)
+        document = (self.location / self._metadata_key).read_bytes()
         if document is None:
             raise InputError(f"{self.name} is not there: it was removed, or its volume is not mounted here")
         if hashlib.sha256(document).digest() != self._digest:
-            raise InputError(
-                f"{self.name} is not the array that was opened: it was rewritten, or is another one here"
-            )
-
-    def absent_chunks(self) -> tuple[int, list[str]]:
-        """How many chunk files are absent, and the keys of the first few."""
-        present = self._list()
-        metadata = _parse(self._layout)[0]
-        keys = map(metadata.encode_chunk_key, itertools.product(*map(range, self._grid)))
-        absent = (key for key in keys if key not in present)
-        first = list(itertools.islice(absent, 3))
-        return len(first) + sum(1 for _ in absent), first
+            raise self._rewritten()
 
     def notices(self) -> list[Notice]:
-        try:
-            count, first = self.absent_chunks()
-        except (InputError, NotImplementedError):
+        present: set[str] = set()
+        with suppress(InputError):
+            present = set(self.location.files())
+        if self._metadata_key not in present:  # A web server answers with an empty listing.
             if self.own:
                 return []  # Each read checks its own chunks.
             message = f"{self.name} cannot be listed, so absent chunks would read as {self._fill} unnoticed."
             return [Notice("unlisted-chunks", message, "Make sure that the store is complete.")]
+        keys = (
+            key for key in map(self._key, itertools.product(*map(range, self._grid))) if key not in present
+        )
+        first = list(itertools.islice(keys, 3))
+        count = len(first) + sum(1 for _ in keys)
         if not count:
             return []
         named = ", ".join(first) + (", …" if count > len(first) else "")
@@ -150,71 +126,41 @@ class ZarrSource(Source):
 
     @property
     def _grid(self) -> list[int]:
-        return [-(-size // step) for size, step in zip(self.shape, self._file_shape, strict=True)]
+        return chunk_counts(self.shape, self._file_shape)
 
     @property
-    def _fill(self) -> Any:
+    def _fill(self) -> np.generic:
         fill = _parse(self._layout)[0].fill_value
         return self.dtype.type(0 if fill is None else fill)
 
     @property
     def _direct_codec(self) -> ChunkCodec | None:
-        return _parse(self._layout)[1] if self.location is not None and self.location.local else None
+        return _parse(self._layout)[1] if self._on_disk else None
 
-    def _key(self, piece: Piece) -> str:
-        return _parse(self._layout)[0].encode_chunk_key(piece.coords)
+    def _key(self, coords: tuple[int, ...]) -> str:
+        return _parse(self._layout)[0].metadata.encode_chunk_key(coords)
 
     def _find_metadata(self) -> tuple[str, bytes]:
         for key in ("zarr.json", ".zarray"):
-            if (document := self._get(key)) is not None:
+            if (document := (self.location / key).read_bytes()) is not None:
                 return key, document
-        if self._get(".zgroup") is not None:
+        if (self.location / ".zgroup").read_bytes() is not None:
             raise InputError(f"{self.name} is a Zarr group, not an array")
-        if self.location is not None and self.location.local and not os.path.exists(self.location.path):
+        if self._on_disk and not os.path.exists(self.location.path):
             raise InputError(f"{self.name} does not exist")
         raise InputError(f"{self.name} is not a Zarr array: it has no zarr.json or .zarray")
 
-    def _get(self, key: str) -> bytes | None:
-        if self.location is not None:
-            return (self.location / key).read_bytes()
-        with self._place.failing("read"):
-            found = sync((self._store / key).get(default_buffer_prototype()))
-        return None if found is None else found.to_bytes()
-
-    def _list(self) -> set[str]:
-        if self.location is not None:
-            keys = set(self.location.files())
-        else:
-            prefix = f"{self._store.path}/" if self._store.path else ""
-
-            async def collect() -> set[str]:
-                return {key.removeprefix(prefix) async for key in self._store.store.list_prefix(prefix)}
-
-            with self._place.failing("list"):
-                keys = sync(collect())
-        if self._metadata_key not in keys:  # A web server answers with an empty listing.
-            raise NotImplementedError
-        return keys
-
-    def _store_path(self) -> StorePath:
-        if self.location is None:
-            return self._store
-        if self.location.local:
-            return StorePath(LocalStore(self.location.path, read_only=True))
-        options = self.location.fsspec_options()
-        return StorePath(FsspecStore.from_url(self.location.path, options, read_only=True))
-
-    def _read_files(self, ranges: list[range], codec: ChunkCodec) -> NDArray[Any]:
+    def _read_files(self, ranges: list[range], codec: ChunkCodec) -> np.ndarray:
         parts = list(pieces(ranges, self.chunks))
         shape = tuple(map(len, ranges))
         if len(parts) == 1 and (shape == codec.shape or codec.compression is None):
             with self._chunk_file(parts[0]) as file:
                 if file is not None:
-                    return codec.view(file, populate=shape == codec.shape)[parts[0].in_chunk]
+                    return codec.view(file, populate=shape == codec.shape)[parts[0].in_chunk or ...]
         stored = np.empty([shape[axis] for axis in codec.order], self.dtype)
         block = stored.transpose(np.argsort(codec.order).tolist())
         for piece in parts:
-            out = block[piece.in_block]
+            out = block[piece.in_block or ...]
             with self._chunk_file(piece) as file:
                 if file is None:
                     out[...] = self._fill
@@ -225,10 +171,10 @@ class ZarrSource(Source):
         return block
 
     @contextmanager
-    def _chunk_file(self, piece: Piece) -> Iterator[BinaryIO | None]:
+    def _chunk_file(self, piece: Piece) -> Iterator[BufferedReader | None]:
         """The open file, or None if it may be absent and is. Errors within the block name the chunk."""
         try:
-            with open(os.path.join(self._place.path, self._key(piece)), "rb") as file:
+            with open(os.path.join(self.location.path, self._key(piece.coords)), "rb") as file:
                 yield file
             return
         except FileNotFoundError:
@@ -238,59 +184,51 @@ class ZarrSource(Source):
         self._allow_absent(piece)
         yield None
 
-    def _read_through_zarr(self, ranges: list[range]) -> NDArray[Any]:
-        with self._place.failing("open"):
-            store = self._store_path()
-        array = zarr.Array(zarr.AsyncArray(_parse(self._layout)[0], store))
+    def _read_through_zarr(self, ranges: list[range]) -> np.ndarray:
+        with self.location.failing("open"):
+            store = store_at(self.location)
+        array = zarr.Array.from_dict(store, json.loads(self._layout))
         parts = list(pieces(ranges, self._file_shape))
         try:
-            block = np.asarray(array[tuple(slice(span.start, span.stop) for span in ranges)])
+            block = np.asarray(array[as_slices(ranges)])
         except MemoryError:
             raise
         except Exception:
             # Zarr does not say which chunk failed. Reading them in turn names it, or outlasts a hiccup.
             block = np.empty([len(span) for span in ranges], self.dtype)
             for piece in parts:
-                within = zip(ranges, piece.in_block[:-1], strict=True)
+                within = zip(ranges, piece.in_block, strict=True)
                 try:
-                    block[piece.in_block] = array[tuple(slice(r[s].start, r[s].stop) for r, s in within)]
+                    block[piece.in_block] = array[as_slices([span[part] for span, part in within])]
                 except Exception as error:
                     raise self._unreadable(piece, error) from None
         # An absent chunk reads as the fill value, so only such a chunk is worth another request.
         for piece in parts:
-            values = block[piece.in_block]
+            values = block[piece.in_block or ...]
             if not (_filled(values.flat[0], self._fill) and _filled(values, self._fill)):
                 continue
             if not self.own:
                 self.probe()
                 break
-            with self._place.failing("read"):
-                if not sync((store / self._key(piece)).exists()):
+            with self.location.failing("read"):
+                if not wait_for((store / self._key(piece.coords)).exists()):
                     self._allow_absent(piece)
         return block
 
     def _allow_absent(self, piece: Piece) -> None:
         if self.own:
             self.probe()
-            raise InputError(f"chunk {self._key(piece)} of {self.name} is absent: the store is damaged")
+            raise InputError(
+                f"chunk {self._key(piece.coords)} of {self.name} is absent: the store is damaged"
+            )
 
     def _unreadable(self, piece: Piece, error: Exception) -> InputError:
         self.probe()
         state = "cannot be read" if isinstance(error, OSError) else "is corrupt"
-        return InputError(f"chunk {self._key(piece)} of {self.name} {state}: {self._place.describe(error)}")
+        return InputError(
+            f"chunk {self._key(piece.coords)} of {self.name} {state}: {self.location.describe(error)}"
+        )
 
 
-def _filled(values: Any, fill: Any) -> bool:
+def _filled(values: np.ndarray | np.generic, fill: np.generic) -> bool:
     return bool(np.all(np.isnan(values) if np.isnan(fill) else values == fill))
-
-
-def place_of(array: Any) -> Location:
-    """Where a store object keeps an array, as far as it tells: for messages and to protect inputs."""
-    store = array.store
-    while hasattr(store, "_store"):
-        store = store._store
-    if isinstance(store, LocalStore):
-        return locate(store.root) / array.path
-    if isinstance(store, FsspecStore):
-        return Location(store.fs.unstrip_protocol(store.path), store.fs.storage_options) / array.path
-    return Location(f"zarr://{type(store).__name__}") / array.path

@@ -38,9 +38,9 @@ def open_stored(
 ) -> Any:
     """A ``Source`` or an array for whatever is in a file; anything else is returned as it is."""
     if isinstance(value, np.memmap):
-        from ..formats.access.npy_source import NpySource, memmap_offset
+        from ..formats.npy import open_memmap
 
-        return value if memmap_offset(value) is None else NpySource(value)
+        return open_memmap(value)
     if not is_stored(value):
         return value
     from ..formats.open import open_array

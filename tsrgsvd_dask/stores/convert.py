@@ -3,10 +3,11 @@
 import math
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +16,11 @@ from ..errors import InputError, Notice
 from ..formats.access.assembly import DiskAssembler, check_space
 from ..formats.access.compressed import CompressedSource, Triplets, sparse_bytes, sparse_dtype
 from ..formats.access.limits import describe_shape
-from ..formats.access.locations import Location, locate
-from ..formats.access.npy_source import NpySource
-from ..formats.access.raw import Transposed, nbytes_of, take
-from ..formats.access.source import Source
-from ..formats.open import open_array
+from ..formats.access.locations import Location, Place, StorageOptions, locate
+from ..formats.access.raw import MappedSource, Order
+from ..formats.access.source import Array, Source, nbytes_of, take
+from ..formats.access.views import Transposed
+from ..formats.open import name_of, open_array
 from ..stream.dask_engine import open_engine
 from ..stream.engine import Engine
 from ..stream.preflight import check_cluster
@@ -27,6 +28,9 @@ from .reblock import Block, Reshaped, Tiles, grid, reads_well
 from .sparse_zarr import write_sparse
 from .staging import check_writable, staged_array
 from .targets import ArrayTarget
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 CHUNK_BYTES = 64 << 20
 #: A panel thinner than this would make a pass bound by memory traffic, so tiles are used instead.
@@ -64,23 +68,24 @@ def _even(size: int, most: int) -> int:
 
 
 def convert(
-    location: Any,
-    output: Any,
+    location: Place,
+    output: Place,
     *,
     reshape: tuple[int, ...] | None = None,
     transpose: bool = False,
     compression: str | None = None,
     chunk_bytes: int = CHUNK_BYTES,
     overwrite: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    client: Any = None,
+    storage_options: StorageOptions | None = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
 ) -> Conversion:
     """Write the array at ``location`` to a Zarr store: reshaped in C order first, then transposed."""
     destination = locate(output, storage_options)
     check_writable(destination, overwrite=overwrite)
     # Scratch files lie beside the output: that disk has room, and the workers see it.
-    parent = _existing_parent(destination) if destination.local else None
+    parents = Path(os.path.realpath(destination.path)).parents if destination.local else ()
+    parent = next(filter(os.path.isdir, parents), None)
     with (
         tempfile.TemporaryDirectory(prefix=".tsrgsvd-scratch-", dir=parent) as folder,
         open_engine(client, progress=progress) as engine,
@@ -88,28 +93,16 @@ def convert(
         engine.label = "converting"
         scratch = DiskAssembler(folder)
         array = open_array(location, storage_options=storage_options, assembler=scratch)
-        name = array.name if isinstance(array, Source) else locate(location, storage_options).name
+        name = name_of(array, location, storage_options)
         shape = _new_shape(name, array.shape, reshape, transpose)
         inputs = [array] if isinstance(array, Source) else []
         notices = tuple(notice for source in inputs for notice in source.notices())
-        store = {
-            "compression": compression,
-            "overwrite": overwrite,
-            "inputs": inputs,
-            "attrs": {"source": name},
-        }
+        store = _Store(compression=compression, overwrite=overwrite, inputs=inputs, attrs={"source": name})
         job = _Job(name, destination, store, scratch, engine, chunk_bytes)
         is_sparse = array.sparse if isinstance(array, Source) else sparse.issparse(array)
         written = (job.copy_sparse if is_sparse else job.copy_dense)(array, shape, transpose)
     nnz = getattr(written, "nnz", None)
     return Conversion(destination.name, written.shape, written.dtype.name, written.chunks, nnz, notices)
-
-
-def _existing_parent(place: Location) -> str:
-    parent = os.path.dirname(os.path.realpath(place.path))
-    while not os.path.isdir(parent):
-        parent = os.path.dirname(parent)
-    return parent
 
 
 def _new_shape(
@@ -130,11 +123,18 @@ def _new_shape(
     return shape
 
 
+class _Store(TypedDict):
+    compression: str | None
+    overwrite: bool
+    inputs: list[Source]
+    attrs: dict[str, str]
+
+
 @dataclass(frozen=True)
 class _Job:
     name: str
     destination: Location
-    store: dict[str, Any]
+    store: _Store
     scratch: DiskAssembler
     engine: Engine
     chunk_bytes: int
@@ -143,7 +143,7 @@ class _Job:
         if self.destination.local and self.store["compression"] is None:
             check_space(self.name, nbytes, os.path.dirname(self.scratch.folder))
 
-    def copy_dense(self, array: Any, shape: tuple[int, ...], transpose: bool) -> ArrayTarget:
+    def copy_dense(self, array: Array, shape: tuple[int, ...], transpose: bool) -> ArrayTarget:
         # Zarr has no extended precision, and the solver would round it anyway.
         dtype = {"g": np.dtype(float), "G": np.dtype(complex)}.get(array.dtype.char, array.dtype)
         self._check_space(nbytes_of(shape, dtype))
@@ -159,20 +159,22 @@ class _Job:
             self.engine.fetch(*[self.engine.work(_copy, shared, target, b) for b in grid(final, chunks)])
         return target
 
-    def _prepare(self, array: Any, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Any:
+    def _prepare(self, array: Array, shape: tuple[int, ...], chunks: tuple[int, ...]) -> Array:
         """The array in ``shape``, such that blocks of ``chunks`` are read with no byte decoded many times."""
         if array.shape == shape:
-            if reads_well(array, chunks):
+            if not isinstance(array, Source) or reads_well(array, chunks):
                 return array
-            order = "F" if chunks[0] == shape[0] else "C"
-            return Tiles(array, self.scratch, self.engine, self.chunk_bytes, order)  # type: ignore[arg-type]
-        mapped = isinstance(array, NpySource) and array.chunks[:1] == (1,)
+            order: Order = "F" if chunks[0] == shape[0] else "C"
+            return Tiles(array, self.scratch, self.engine, self.chunk_bytes, order)
+        mapped = isinstance(array, MappedSource) and array.chunks[:1] == (1,)
         if isinstance(array, Source) and not mapped:
             whole = array.nbytes <= self.chunk_bytes
             array = array.read() if whole else Tiles(array, self.scratch, self.engine, self.chunk_bytes, "C")
         return Reshaped(array, self.name, shape)
 
-    def copy_sparse(self, matrix: Any, shape: tuple[int, ...], transpose: bool) -> Any:
+    def copy_sparse(
+        self, matrix: Source | sparse.csr_array, shape: tuple[int, ...], transpose: bool
+    ) -> Source:
         if len(shape) != 2:
             raise InputError(
                 f"{self.name} is sparse, so --reshape needs rows and columns, such as {shape[0]}x1"
@@ -186,10 +188,11 @@ class _Job:
             moved = (_move(batch, matrix.shape[1], shape[1], transpose) for batch in self._entries(matrix))
             nnz = matrix.nbytes // sparse_bytes(-1, 1, matrix.dtype)
             matrix = self.scratch.sparse(self.name, moved, (m, n), sparse_dtype(matrix.dtype), nnz)
+            assert isinstance(matrix, Source)
         rows = _rows_per_block(matrix, self.chunk_bytes // 2)
-        store = {**self.store, "inputs": [*self.store["inputs"], matrix]}
+        self.store["inputs"].append(matrix)
         return write_sparse(
-            self.destination, (m, n), matrix.dtype, rows, partial(_rows, matrix), self.engine, **store
+            self.destination, (m, n), matrix.dtype, rows, partial(_rows, matrix), self.engine, **self.store
         )
 
     def _entries(self, matrix: Source) -> Iterator[Triplets]:
@@ -202,11 +205,11 @@ class _Job:
             yield block.row.astype(np.int64) + start, block.col, block.data
 
 
-def _copy(array: Any, target: ArrayTarget, block: Block) -> None:
+def _copy(array: Array, target: ArrayTarget, block: Block) -> None:
     target.write(block, take(array, *block).astype(target.dtype, copy=False))
 
 
-def _rows(matrix: Source, start: int, stop: int) -> Any:
+def _rows(matrix: Source, start: int, stop: int) -> sparse.csr_array:
     return matrix.read(slice(start, stop))
 
 

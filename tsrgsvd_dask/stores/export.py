@@ -5,19 +5,23 @@ import math
 import os
 import struct
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, TypeAlias
 
+import dask
 import numpy as np
 from numpy.lib import format as npy
 
 from ..errors import InputError, require
-from ..formats.access.locations import Location, locate
-from ..formats.access.npy_source import NpySource
-from ..formats.access.raw import nbytes_of, take
+from ..formats.access.locations import Location, Place, StorageOptions, locate
+from ..formats.access.source import nbytes_of, take
+from ..formats.open import open_array
 
-Options = Mapping[str, Any] | None
+if TYPE_CHECKING:
+    import dask.array
+
+Values: TypeAlias = "np.ndarray | dask.array.Array"
 Block = tuple[tuple[slice, ...], np.ndarray]
 
 _BATCH_BYTES = 64 << 20
@@ -26,32 +30,38 @@ _CSV_VALUES = 1 << 18
 _MATLAB5_BYTES = 2**31 - 1024
 
 
-def is_export_path(path: Any) -> bool:
+def is_export_path(path: Place) -> bool:
     return _suffix(locate(path)) in _WRITERS
 
 
 def check_exportable(
-    path: Any, *, overwrite: bool = False, storage_options: Options = None, inputs: Iterable[Any] = ()
+    path: Place,
+    *,
+    overwrite: bool = False,
+    storage_options: StorageOptions | None = None,
+    inputs: Iterable[object] = (),
 ) -> None:
     """Raise ``InputError`` now if ``export`` could not write here, or would replace one of ``inputs``."""
     place = locate(path, storage_options)
     for item in inputs:
         if isinstance(item, str | os.PathLike) and _names_file(locate(item), place):
             raise InputError(f"the output {place} is also an input: choose another output")
-    _check_suffix(place)
+    _writer(place)
     with _scratch_folder(place, overwrite):
         pass
 
 
-def export(array: Any, path: Any, *, overwrite: bool = False, storage_options: Options = None) -> None:
+def export(
+    array: Values, path: Place, *, overwrite: bool = False, storage_options: StorageOptions | None = None
+) -> None:
     """Write a NumPy or Dask array in the format that the extension names, a few blocks at a time."""
     place = locate(path, storage_options)
     array = array if hasattr(array, "dask") else np.asarray(array)
     if array.ndim not in (1, 2) or array.dtype.kind not in "biufc" or not math.prod(array.shape) > 0:
         raise InputError(f"cannot write {place}: a vector or matrix of numbers is needed, not {array.shape}")
-    _check_suffix(place)
+    write = _writer(place)
     with replacing(place, overwrite=overwrite) as file:
-        _WRITERS[_suffix(place)](array, file)
+        write(array, file)
 
 
 @contextmanager
@@ -87,9 +97,10 @@ def _names_file(source: Location, file: Location) -> bool:
     return any(file.contains(Location(source.path[:end])) for end in ends)
 
 
-def _check_suffix(place: Location) -> None:
+def _writer(place: Location) -> Callable[[Values, IO[bytes]], None]:
     if _suffix(place) not in _WRITERS:
         raise InputError(f"cannot write {place}: the extension must be .npy, .mat or .csv")
+    return _WRITERS[_suffix(place)]
 
 
 def _check_destination(place: Location, overwrite: bool) -> None:
@@ -112,16 +123,14 @@ def _scratch_folder(place: Location, overwrite: bool) -> Iterator[str]:
         yield folder.name
 
 
-def _blocks(array: Any) -> Iterator[Block]:
+def _blocks(array: Values) -> Iterator[Block]:
     """The blocks of a matrix with their places, computed a few at a time."""
-    if not hasattr(array, "dask"):
+    if isinstance(array, np.ndarray):
         rows = max(1, _BATCH_BYTES // nbytes_of(array.shape[1:], array.dtype))
         for start in range(0, len(array), rows):
             block = array[start : start + rows]
             yield (slice(start, start + len(block)), slice(0, array.shape[1])), block
         return
-    import dask
-
     edges = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in array.chunks)
     places = list(itertools.product(*([slice(*edge) for edge in axis] for axis in edges)))
     delayed = array.to_delayed().ravel()
@@ -132,7 +141,7 @@ def _blocks(array: Any) -> Iterator[Block]:
         )
 
 
-def _as_matrix(array: Any) -> Any:
+def _as_matrix(array: Values) -> Values:
     return array[:, None] if array.ndim == 1 else array
 
 
@@ -144,10 +153,10 @@ def _put_rows(file: IO[bytes], offset: int, width: int, corner: tuple[int, int],
         file.write(run.reshape(-1).view(np.uint8).data)
 
 
-def _write_npy(array: Any, file: IO[bytes]) -> None:
+def _write_npy(array: Values, file: IO[bytes]) -> None:
     matrix = _as_matrix(array)
     # Blocks of whole columns, as a streamed solve makes them, are contiguous in Fortran order.
-    fortran = hasattr(matrix, "dask") and matrix.numblocks[1] > matrix.numblocks[0]
+    fortran = not isinstance(matrix, np.ndarray) and matrix.numblocks[1] > matrix.numblocks[0]
     header = {"descr": npy.dtype_to_descr(array.dtype), "fortran_order": fortran, "shape": array.shape}
     npy.write_array_header_1_0(file, header)
     offset = file.tell()
@@ -159,22 +168,22 @@ def _write_npy(array: Any, file: IO[bytes]) -> None:
             _put_rows(file, offset, matrix.shape[1], (rows.start, columns.start), block)
 
 
-def _write_csv(array: Any, file: IO[bytes]) -> None:
+def _write_csv(array: Values, file: IO[bytes]) -> None:
     """Rows with no header. Each number has the fewest digits that read back to the same float64."""
     matrix = _as_matrix(array)
-    if hasattr(matrix, "dask"):
+    if not isinstance(matrix, np.ndarray):
         with open(spill := f"{file.name}.npy", "wb") as scratch:
             _write_npy(matrix, scratch)
-        matrix = NpySource(spill)
+    table = matrix if isinstance(matrix, np.ndarray) else open_array(spill)
     is_complex = matrix.dtype.kind == "c"
-    spell: Any = "{0.real}{0.imag:+}j".format if is_complex else repr
+    spell: Callable[[complex], str] = "{0.real}{0.imag:+}j".format if is_complex else repr
     step = max(1, _CSV_VALUES // matrix.shape[1])
     for start in range(0, matrix.shape[0], step):
-        rows = take(matrix, slice(start, start + step)).astype(complex if is_complex else float).tolist()
+        rows = take(table, slice(start, start + step)).astype(complex if is_complex else float).tolist()
         file.write("".join(",".join(map(spell, row)) + "\n" for row in rows).encode())
 
 
-def _write_mat(array: Any, file: IO[bytes]) -> None:
+def _write_mat(array: Values, file: IO[bytes]) -> None:
     """The variable ``x``, a vector as a column: v5 if it fits, else v7.3."""
     matrix = _as_matrix(array)
     real = np.dtype("<f4" if matrix.dtype.char in "fF" else "<f8")
@@ -186,7 +195,7 @@ def _write_mat(array: Any, file: IO[bytes]) -> None:
     file.write(text.encode() + struct.pack("<8xH2s", 0x0100 if fits else 0x0200, b"IM"))
 
 
-def _write_matlab5(matrix: Any, file: IO[bytes], real: np.dtype[Any], planes: int) -> None:
+def _write_matlab5(matrix: Values, file: IO[bytes], real: np.dtype, planes: int) -> None:
     size = nbytes_of(matrix.shape, real)
     plane = 8 + size + -size % 8
     matlab_class, stored_type = (7, 7) if real.itemsize == 4 else (6, 9)
@@ -209,7 +218,7 @@ def _write_matlab5(matrix: Any, file: IO[bytes], real: np.dtype[Any], planes: in
             )
 
 
-def _write_matlab73(matrix: Any, file: IO[bytes], real: np.dtype[Any], planes: int) -> None:
+def _write_matlab73(matrix: Values, file: IO[bytes], real: np.dtype, planes: int) -> None:
     values = np.result_type(real, np.complex64) if planes == 2 else real
     stored = np.dtype([("real", real), ("imag", real)]) if planes == 2 else real
     with require("h5py", "tomo").File(file, "w", userblock_size=512) as hdf5:

@@ -1,18 +1,16 @@
 """Read a dense array in other blocks, or in another shape, than it is stored in."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from ..formats.access.assembly import DiskAssembler, append
+from ..formats.access.grid import block_ranges, pieces
 from ..formats.access.locations import locate
-from ..formats.access.npy_source import NpySource
-from ..formats.access.raw import Order, View, raw_source, take
-from ..formats.access.source import Source
-from ..formats.access.zarr_chunks import block_ranges, pieces
+from ..formats.access.raw import MappedSource, Order, raw_source
+from ..formats.access.source import Array, Source, take
+from ..formats.access.views import View
 from ..stream.engine import Engine
 
 Block = tuple[slice, ...]
@@ -22,19 +20,16 @@ _RUN_BYTES = 8 << 10
 
 
 def grid(shape: Sequence[int], chunks: Sequence[int]) -> Iterator[Block]:
-    axes = [[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in zip(shape, chunks, strict=True)]
-    return itertools.product(*axes)
+    return (piece.in_block for piece in pieces(block_ranges((), shape), chunks))
 
 
-def reads_well(array: Any, chunks: Sequence[int]) -> bool:
+def reads_well(array: Source, chunks: Sequence[int]) -> bool:
     """Whether reading blocks of this shape decodes each stored byte about once."""
-    if not isinstance(array, Source):
-        return True
     waste = [
         1 if wanted >= size else (wanted + stored - math.gcd(wanted, stored)) / wanted
         for wanted, stored, size in zip(chunks, array.chunks, array.shape, strict=True)
     ]
-    if isinstance(array, NpySource):
+    if isinstance(array, MappedSource):
         waste = [
             1 if c * array.dtype.itemsize >= _RUN_BYTES else w for w, c in zip(waste, chunks, strict=True)
         ]
@@ -62,7 +57,7 @@ class Tiles(View):
         return ".".join([self._stem, *map(str, coords)])
 
     def _copy(self, block: Block) -> None:
-        values = self.parts[0].read(*block)
+        values = take(self.parts[0], *block)
         path = self._path([part.start // size for part, size in zip(block, self.chunks, strict=True)])
         append(path, np.ascontiguousarray(values if self._order == "C" else values.T), replace=True)
 
@@ -73,14 +68,14 @@ class Tiles(View):
             sizes = zip(piece.coords, self.chunks, self.shape, strict=True)
             shape = tuple(min(step, size - i * step) for i, step, size in sizes)
             tile = raw_source(locate(self._path(piece.coords)), self.name, 0, shape, self.dtype, self._order)
-            block[piece.in_block] = tile.read(*piece.in_chunk[: len(shape)])
+            block[piece.in_block] = tile.read(*piece.in_chunk)
         return block
 
 
 class Reshaped(View):
     """An array as a vector or a matrix with the same values in C order."""
 
-    def __init__(self, array: Any, name: str, shape: tuple[int, ...]) -> None:
+    def __init__(self, array: Array, name: str, shape: tuple[int, ...]) -> None:
         super().__init__(name, shape, array.dtype, [array])
 
     def read(self, *index: slice) -> np.ndarray:
@@ -94,17 +89,12 @@ class Reshaped(View):
             _fill(block, array, (slice(rows.start, rows.stop),), 1, columns)
         else:
             for i, row in enumerate(rows):
-                _fill(
-                    block[i : i + 1],
-                    array,
-                    (),
-                    0,
-                    range(row * width + columns.start, row * width + columns.stop),
-                )
+                start = row * width + columns.start
+                _fill(block[i : i + 1], array, (), 0, range(start, start + len(columns)))
         return block
 
 
-def _fill(out: np.ndarray, array: Any, leading: Block, axis: int, span: range) -> None:
+def _fill(out: np.ndarray, array: Array, leading: Block, axis: int, span: range) -> None:
     """Fill the columns of ``out`` with a stretch of the axes from ``axis`` on, flattened."""
     done = 0
     for box in _boxes(array.shape[axis:], span.start, span.stop):

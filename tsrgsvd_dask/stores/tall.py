@@ -1,9 +1,9 @@
 """Tall matrices to and from the arrays of a store. The workers do the reading and writing."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..blocks.memory import MB, Edges
 from ..dense.arrays import Array
@@ -17,7 +17,7 @@ from .targets import ArrayTarget
 _CHUNK_BYTES = 16 * MB
 
 
-def chunk_rows(rows: int, width: int, dtype: Any) -> int:
+def chunk_rows(rows: int, width: int, dtype: DTypeLike) -> int:
     return max(1, min(rows, _CHUNK_BYTES // (max(width, 1) * np.dtype(dtype).itemsize)))
 
 
@@ -36,7 +36,7 @@ def _write(target: ArrayTarget, rows: slice, columns: slice, block: Array) -> No
     target.write(*(((rows,), block[:, 0]) if len(target.shape) == 1 else ((rows, columns), block)))
 
 
-def write_tall(group: StagedGroup, name: str, matrix: Tall, dtype: Any) -> None:
+def write_tall(group: StagedGroup, name: str, matrix: Tall, dtype: DTypeLike) -> None:
     chunks = chunk_rows(matrix.length, matrix.width, dtype), max(matrix.width, 1)
     target = group.create_array(name, (matrix.length, matrix.width), dtype, chunks)
     if matrix.width:

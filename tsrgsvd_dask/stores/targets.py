@@ -5,18 +5,17 @@ import itertools
 import operator
 import os
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..formats.access.grid import block_ranges, chunk_counts, pieces
 from ..formats.access.locations import Location
-from ..formats.access.marks import dump_metadata, make_mark
-from ..formats.access.zarr_chunks import ChunkCodec, block_ranges, pieces
-
-COMPRESSIONS = (None, "zstd")
+from ..formats.access.marks import Metadata, dump_metadata, make_mark
+from ..formats.access.zarr_chunks import ChunkCodec
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Folder:
     run: str
     witness: Location
 
-    def put(self, key: str, *buffers: Any) -> None:
+    def put(self, key: str, *buffers: bytes | memoryview) -> None:
         """Write one file, so that it is either whole or absent."""
         place = self.location / key
         try:
@@ -66,10 +65,17 @@ class Folder:
         except OSError as error:
             raise InputError(str(error).replace(f"{key} of ", "")) from None
         with self.location.failing("delete in"):
-            filesystem, path = (self.location / key).filesystem()
-            filesystem.rm_file(path)
+            self.remove(key)
 
-    def _put_local(self, key: str, buffers: Sequence[Any]) -> None:
+    def put_group(self, path: str, attributes: Metadata | None = None) -> None:
+        metadata = {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
+        self.put(f"{path}/zarr.json".lstrip("/"), dump_metadata(metadata))
+
+    def remove(self, key: str) -> None:
+        filesystem, path = (self.location / key).filesystem()
+        filesystem.rm_file(path)
+
+    def _put_local(self, key: str, buffers: Sequence[bytes | memoryview]) -> None:
         # The folder itself is never made here: a task that outlives its job, or runs where the volume is
         # not mounted, must fail.
         *parents, last = key.split("/")
@@ -100,7 +106,7 @@ class ArrayTarget:
     folder: Folder
     path: str
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     chunks: tuple[int, ...]
     compression: str | None = None
     checksum: bool = True
@@ -112,7 +118,7 @@ class ArrayTarget:
             c < min(n, 1) or n < 0 for c, n in zip(chunks, shape, strict=True)
         ):
             raise InputError(f"chunks {chunks} do not suit an array of shape {shape}")
-        if self.compression not in COMPRESSIONS:
+        if self.compression not in (None, "zstd"):
             raise InputError(f"compression must be None or 'zstd', not {self.compression!r}")
         dtype = np.dtype(self.dtype).newbyteorder("=")
         if dtype.kind not in "biufc" or dtype.itemsize > (16 if dtype.kind == "c" else 8):
@@ -128,7 +134,7 @@ class ArrayTarget:
     def probe(self) -> None:
         self.folder.probe()
 
-    def write(self, index: tuple[slice, ...], values: Any) -> None:
+    def write(self, index: tuple[slice, ...], values: ArrayLike) -> None:
         """Store a block, given one slice per leading axis. It must consist of whole chunks.
 
         Two tasks that each wrote part of a chunk would lose one part, so that is refused.
@@ -149,7 +155,7 @@ class ArrayTarget:
         order = tuple(range(len(self.shape)))
         codec = ChunkCodec(self.chunks, self.dtype.newbyteorder("<"), order, self.compression, self.checksum)
         for piece in pieces(ranges, self.chunks):
-            chunk = values[piece.in_block]
+            chunk = values[piece.in_block or ...]
             if chunk.shape != self.chunks:
                 chunk = np.zeros(self.chunks, self.dtype)
                 chunk[piece.in_chunk] = values[piece.in_block]
@@ -159,23 +165,17 @@ class ArrayTarget:
         """The file of one chunk, relative to the folder."""
         return "/".join([self.path, "c", *map(str, coords)]).lstrip("/")
 
-    def missing(self) -> list[tuple[int, ...]]:
-        """The grid coordinates of the chunks that are not written yet."""
-        prefix = f"{self.path}/" if self.path else ""
-        present = {prefix + key for key in (self.folder.location / self.path).files()}
-        return [coords for coords in self._grid() if self.key(coords) not in present]
+    def missing(self, present: set[str] | None = None) -> list[tuple[int, ...]]:
+        """The grid coordinates of the chunks that are not written yet, or not among the files ``present``."""
+        if present is None:
+            present = {f"{self.path}/{key}".lstrip("/") for key in (self.folder.location / self.path).files()}
+        grid = itertools.product(*map(range, chunk_counts(self.shape, self.chunks)))
+        return [coords for coords in grid if self.key(coords) not in present]
 
-    def keys(self) -> Iterator[str]:
-        return map(self.key, self._grid())
-
-    def _grid(self) -> Iterator[tuple[int, ...]]:
-        counts = [-(-size // step) for size, step in zip(self.shape, self.chunks, strict=True)]
-        return itertools.product(*map(range, counts))
-
-    def write_metadata(self, attributes: Mapping[str, Any] | None = None) -> None:
+    def write_metadata(self, attributes: Metadata | None = None) -> None:
         """Make the array readable. By default its attributes are the mark of a member of a store."""
         fills = {"f": "NaN", "c": ["NaN", "NaN"], "b": False}
-        codecs: list[dict[str, Any]] = [{"name": "bytes", "configuration": {"endian": "little"}}]
+        codecs: list[Metadata] = [{"name": "bytes", "configuration": {"endian": "little"}}]
         if self.compression is not None:
             codecs.append({"name": "zstd", "configuration": {"level": 0, "checksum": False}})
         if self.checksum:

@@ -15,17 +15,18 @@ import socket
 import sys
 import time
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, BinaryIO
+from functools import partial
+from typing import BinaryIO
 
 import zarr
 
 from ..errors import InputError
 from ..formats.access.locations import Location, locate
-from ..formats.access.marks import ATTRIBUTE, METADATA_FILES, parse_metadata
-from ..formats.zarr_source import place_of
+from ..formats.access.marks import ATTRIBUTE, METADATA_FILES, node_metadata
+from ..formats.access.zarr_stores import place_of
 from .targets import Folder
 
 #: A workspace whose owner cannot be asked counts as abandoned after this long without a write.
@@ -35,7 +36,7 @@ _REPLACING = ".tsrgsvd-replacing"
 _ZARR_ENTRY = re.compile(r"zarr\.json|\.z(array|group|attrs|metadata)|\.DS_Store|(c|\d+)(\.\d+)*")
 
 
-def check_destination(destination: Location, *, overwrite: bool, inputs: Iterable[Any] = ()) -> None:
+def check_destination(destination: Location, *, overwrite: bool, inputs: Iterable[object] = ()) -> None:
     """Raise ``InputError`` unless a store may be put at ``destination``. Changes nothing.
 
     ``inputs`` are the job's sources, Zarr arrays, paths or URLs. Anything else among them is ignored.
@@ -60,12 +61,12 @@ def check_destination(destination: Location, *, overwrite: bool, inputs: Iterabl
         raise InputError(f"{destination} holds {stray!r}, which is not Zarr data, so it is never overwritten")
 
 
-def _places(item: Any) -> list[Location]:
+def _places(item: object) -> list[Location]:
     if isinstance(item, zarr.Array):
         return [place_of(item)]
     if not isinstance(item, Location | str | os.PathLike):
         item = getattr(item, "name" if hasattr(item, "probe") else "filename", None)
-    if not item:
+    if not item or not isinstance(item, Location | str | os.PathLike):
         return []
     place = locate(item)
     # GROUP:NAME is another spelling of GROUP/NAME.
@@ -76,7 +77,7 @@ def _places(item: Any) -> list[Location]:
 def _stray_entry(store: Location, entries: list[str]) -> str | None:
     """Something in a foreign store that Zarr did not write: ``zarr.open`` makes any folder a group."""
     with contextlib.suppress(InputError):
-        metadata = parse_metadata((store / "zarr.json").read_bytes() or b"{}", store.name)
+        metadata = node_metadata(store, ("zarr.json",)) or {}
         if ATTRIBUTE in (metadata.get("attributes") or {}):
             return None
     for name in entries:
@@ -94,11 +95,17 @@ class Workspace:
     ----------
     folder, scratch : Folder
         The new store, and room for files that are not part of it.
+    keep : bool
+        Whether ``close`` leaves the workspace.
     superseded : list of Location
         Resumable work on this output under other fingerprints. It goes once this job has succeeded.
     """
 
-    def __init__(self, destination: Location, resume: str | None = None) -> None:
+    def __init__(
+        self, destination: Location, overwrite: bool, inputs: Iterable[object], resume: str | None = None
+    ) -> None:
+        self._check = partial(check_destination, destination, overwrite=overwrite)
+        self._check(inputs=inputs)
         # Through a symbolic link, the store it points to is replaced and the link stays.
         self.destination = locate(os.path.realpath(destination.path)) if destination.local else destination
         parent, last = self.destination.split()
@@ -107,41 +114,39 @@ class Workspace:
         own = f".{last[:50]}." + (f"partial-{run}" if resume is None else f"resume-{digest}")
         self._root = parent / own
         self._owner: BinaryIO | None = None
-        self._resumable = self._keep = resume is not None
+        self._resumable = self.keep = resume is not None
         self.folder = Folder(self._root / "new", destination.name, run, self._root / "owner")
         self.scratch = replace(self.folder, location=self._root / "scratch")
         self.superseded: list[Location] = []
         try:
             with destination.failing("write"):
                 self._claim()
+            with contextlib.suppress(InputError):  # A folder may allow writing but not listing.
+                for name in parent.entries() or ():
+                    match = re.fullmatch(rf"\.{re.escape(last[:50])}\.(partial|resume)-[0-9a-f]{{16}}", name)
+                    if match and name != own:
+                        (self._sweep if match[1] == "partial" else self.superseded.append)(parent / name)
+            self._check()  # Clearing up after a killed run may have brought the previous output back.
         except BaseException:
             self.close()
             raise
-        with contextlib.suppress(InputError):  # A folder may allow writing but not listing.
-            for name in parent.entries() or ():
-                match = re.fullmatch(rf"\.{re.escape(last[:50])}\.(partial|resume)-[0-9a-f]{{16}}", name)
-                if match and name != own:
-                    (self._sweep if match[1] == "partial" else self.superseded.append)(parent / name)
 
     def commit(self) -> None:
-        """Replace the destination. Call ``check_destination`` just before."""
+        """Replace the destination."""
+        self._check()  # Another job may have got there first.
         if self.destination.local:
             with self.destination.failing("replace", OSError):
                 self._rename()
         else:
             self._copy()
-        self.discard()
+        self.keep = False
         for other in self.superseded:
             self._sweep(other)
-
-    def discard(self) -> None:
-        """Have ``close`` remove the workspace even if it is resumable."""
-        self._keep = False
 
     def close(self) -> None:
         if self._owner is not None:
             self._owner.close()
-        if not self._keep:
+        if not self.keep:
             self._remove(self._root)
 
     def _claim(self) -> None:
@@ -181,7 +186,7 @@ class Workspace:
         with contextlib.suppress(Exception):
             if not root.local:
                 filesystem, path = root.filesystem()
-                _delete(filesystem, filesystem.find(path))
+                _each(filesystem.rm_file, filesystem.find(path))
                 return
             self._restore(root)
             # Renaming first makes tasks that are still running fail, instead of refilling the folder.
@@ -223,15 +228,17 @@ class Workspace:
         previous = set(self.destination.files()) - {_REPLACING}
         with self.destination.failing("replace", OSError):
             filesystem.pipe_file(f"{final}/{_REPLACING}", self.folder.location.name.encode())
-        self._keep = True
+        self.keep = True
         # An array can be opened without its group, so it too has metadata only while it has all chunks.
         described = {key for key in previous if key.rpartition("/")[2] in METADATA_FILES}
         metadata = {key for key in keys if key.endswith("/zarr.json")}
         try:
             for batch in (described & {*METADATA_FILES}, described - {*METADATA_FILES}, previous - described):
-                _delete(filesystem, [f"{final}/{key}" for key in batch])
+                _each(filesystem.rm_file, [f"{final}/{key}" for key in batch])
             for batch in (set(keys) - metadata, metadata, {"zarr.json"}):
-                _each(filesystem.cp_file, [(f"{new}/{key}", f"{final}/{key}") for key in batch])
+                _each(
+                    filesystem.cp_file, [f"{new}/{key}" for key in batch], [f"{final}/{key}" for key in batch]
+                )
             filesystem.rm_file(f"{final}/{_REPLACING}")
         except Exception as error:
             cause, rescue = self.destination.describe(error), self.folder.location
@@ -240,14 +247,10 @@ class Workspace:
             ) from None
 
 
-def _delete(filesystem: Any, paths: list[str]) -> None:
-    _each(filesystem.rm_file, [(path,) for path in paths])
-
-
-def _each(request: Any, arguments: list[Any]) -> None:
+def _each(request: Callable[..., object], *paths: list[str]) -> None:
     """Make requests side by side. fsspec's bulk calls would read ``*`` and ``[`` in a name as a pattern."""
     with ThreadPoolExecutor(32) as pool:
-        list(pool.map(lambda args: request(*args), arguments))
+        list(pool.map(request, *paths))
 
 
 def _last_write(folder: Location) -> float:

@@ -5,18 +5,17 @@ import shutil
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import coo_array, csr_array
 
 from ...errors import InputError
 from . import limits
-from .compressed import BATCH_ENTRIES, Triplets, sparse_bytes
+from .compressed import BATCH_ENTRIES, Triplets, index_dtype, sparse_bytes
+from .grid import block_ranges
 from .locations import locate
-from .raw import Order, nbytes_of, raw_source
-from .source import Source
-from .zarr_chunks import block_ranges
+from .raw import Order, raw_source
+from .source import Array, RangedSource, nbytes_of, take
 
 
 class ScratchError(OSError):
@@ -34,8 +33,13 @@ class Assembler:
         limits.check_loadable(name, nbytes)
 
     def dense(
-        self, name: str, pieces: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any, order: Order = "C"
-    ) -> Any:
+        self,
+        name: str,
+        pieces: Iterable[np.ndarray],
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        order: Order = "C",
+    ) -> Array:
         """The array whose values, in ``order``, are those of the pieces. ``shape[0]`` may be -1."""
         dtype = np.dtype(dtype).newbyteorder("=")
         if shape[:1] != (-1,):
@@ -43,11 +47,11 @@ class Assembler:
         return self._collect(name, (np.ascontiguousarray(p, dtype) for p in pieces), shape, dtype, order)
 
     def sparse(
-        self, name: str, batches: Iterable[Triplets], shape: tuple[int, int], dtype: Any, nnz: int
-    ) -> Any:
+        self, name: str, batches: Iterable[Triplets], shape: tuple[int, int], dtype: np.dtype, nnz: int
+    ) -> Array:
         """The matrix with about ``nnz`` entries, in any order. Those that repeat are added."""
         self._admit(name, shape, sparse_bytes(max(shape), nnz, dtype))
-        index = np.int32 if max(shape) < 2**31 else np.int64
+        index = index_dtype(*shape)
         record = np.dtype([("row", index), ("column", index), ("value", dtype)])
         return self._sort(name, (_records(name, batch, shape, record) for batch in batches), shape, record)
 
@@ -56,16 +60,18 @@ class Assembler:
         self.reserve(name, nbytes)
 
     def _collect(
-        self, name: str, pieces: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any, order: Order
-    ) -> Any:
+        self, name: str, pieces: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, order: Order
+    ) -> Array:
         buffer = bytearray()
         for piece in pieces:
             self.reserve(name, len(buffer) + piece.nbytes)
             buffer += piece.tobytes()
         return np.frombuffer(buffer, dtype).reshape(shape, order=order)
 
-    def _sort(self, name: str, batches: Iterable[np.ndarray], shape: tuple[int, int], record: Any) -> Any:
-        return _to_csr(self._collect(name, batches, (-1,), record, "C"), 0, shape)
+    def _sort(
+        self, name: str, batches: Iterable[np.ndarray], shape: tuple[int, int], record: np.dtype
+    ) -> Array:
+        return _to_csr(take(self._collect(name, batches, (-1,), record, "C")), 0, shape)
 
 
 class DiskAssembler(Assembler):
@@ -84,15 +90,17 @@ class DiskAssembler(Assembler):
         return os.path.join(self.folder, f"{self._files}.bin")
 
     def _collect(
-        self, name: str, pieces: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any, order: Order
-    ) -> Any:
+        self, name: str, pieces: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, order: Order
+    ) -> Array:
         path = self.new_path()
         count = sum(append(path, piece) for piece in pieces)
         if shape[:1] == (-1,):
             shape = (count // nbytes_of(shape[1:], np.uint8), *shape[1:])
         return raw_source(locate(path), name, 0, shape, dtype, order) if count else np.empty(shape, dtype)
 
-    def _sort(self, name: str, batches: Iterable[np.ndarray], shape: tuple[int, int], record: Any) -> Any:
+    def _sort(
+        self, name: str, batches: Iterable[np.ndarray], shape: tuple[int, int], record: np.dtype
+    ) -> Array:
         path, ends = self.new_path(), [0]
         held: list[np.ndarray] = []
 
@@ -110,31 +118,30 @@ class DiskAssembler(Assembler):
         return SortedRuns(name, shape, path, record, ends)
 
 
-class SortedRuns(Source):
+class SortedRuns(RangedSource):
     """A sparse matrix in a scratch file of runs of entries, each run sorted by row."""
 
     sparse = True
 
-    def __init__(self, name: str, shape: tuple[int, int], path: str, record: Any, ends: list[int]) -> None:
+    def __init__(
+        self, name: str, shape: tuple[int, int], path: str, record: np.dtype, ends: list[int]
+    ) -> None:
         self.name, self.shape, self.chunks, self.dtype = name, shape, (1, shape[1]), record["value"]
         self._path, self._record, self._ends = path, record, ends
 
-    def _find(self, index: tuple[slice, ...]) -> Iterator[np.ndarray]:
+    def _find(self, rows: range) -> Iterator[np.ndarray]:
         """The part of each run that lies in some rows, mapped one run at a time."""
-        rows = block_ranges(index, self.shape)[0]
-        if rows.step != 1:
-            raise NotImplementedError("scratch matrices are read in consecutive rows")
         for start, stop in pairwise(self._ends):
             run = np.memmap(self._path, self._record, "r", start * self._record.itemsize, stop - start)
             # NumPy's own search would first copy the strided field, and so read the whole run.
             keys = np.asarray(run["row"])
             yield np.asarray(run[bisect_left(keys, rows.start) : bisect_left(keys, rows.stop)])
 
-    def read(self, *index: slice) -> Any:
-        rows = block_ranges(index, self.shape)[0]
-        records = np.concatenate([np.empty(0, self._record), *map(np.copy, self._find(index))])
+    def _read(self, ranges: list[range]) -> csr_array:
+        rows, columns = ranges
+        records = np.concatenate([np.empty(0, self._record), *map(np.copy, self._find(rows))])
         block = _to_csr(records, rows.start, (len(rows), self.shape[1]))
-        return block[:, index[1]] if len(index) > 1 else block
+        return block if len(columns) == self.shape[1] else block[:, columns.start : columns.stop]
 
     @property
     def nbytes(self) -> int:
@@ -142,7 +149,7 @@ class SortedRuns(Source):
 
     def block_bytes(self, *index: slice) -> int:
         rows = block_ranges(index, self.shape)[0]
-        return sparse_bytes(len(rows), sum(map(len, self._find(index))), self.dtype)
+        return sparse_bytes(len(rows), sum(map(len, self._find(rows))), self.dtype)
 
     def probe(self) -> None:
         if self._ends[-1] and not os.path.exists(self._path):
@@ -167,7 +174,7 @@ def append(path: str, values: np.ndarray, *, replace: bool = False) -> int:
     return values.size
 
 
-def _records(name: str, batch: Triplets, shape: tuple[int, int], record: np.dtype[Any]) -> np.ndarray:
+def _records(name: str, batch: Triplets, shape: tuple[int, int], record: np.dtype) -> np.ndarray:
     for indices, size in zip(batch, shape, strict=False):
         if indices.size and (indices.min() < 0 or indices.max() >= size):
             raise InputError(f"{name} is damaged: its sparse indices do not fit the shape {shape}")
@@ -176,6 +183,6 @@ def _records(name: str, batch: Triplets, shape: tuple[int, int], record: np.dtyp
     return records
 
 
-def _to_csr(records: np.ndarray, first_row: int, shape: tuple[int, int]) -> Any:
+def _to_csr(records: np.ndarray, first_row: int, shape: tuple[int, int]) -> csr_array:
     entries = (records["value"].copy(), (records["row"] - first_row, records["column"].copy()))
-    return sparse.coo_array(entries, shape=shape).tocsr()
+    return coo_array(entries, shape=shape).tocsr()

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import NoReturn
 
 from ...errors import InputError
 from . import limits
+from .source import Array
 
 _LISTED = 20
 
@@ -18,7 +19,7 @@ class Entry:
 
     name: str
     shape: tuple[int, ...] | None
-    load: Callable[[], Any]
+    load: Callable[[], Array]
     note: str = ""
 
     def __str__(self) -> str:
@@ -27,7 +28,7 @@ class Entry:
 
 
 def unreadable(name: str, note: str, message: str) -> Entry:
-    def refuse() -> None:
+    def refuse() -> NoReturn:
         raise InputError(message)
 
     return Entry(name, None, refuse, note)
@@ -48,12 +49,13 @@ def check_count(file: str, count: int) -> None:
         raise InputError(f"{file} has more than {limits.MAX_ENTRIES:,} entries; name the array as FILE:NAME")
 
 
-def choose(file: str, selection: str | None, list_entries: Callable[[str | None], Iterable[Entry]]) -> Any:
+def choose(file: str, selection: str | None, list_entries: Callable[[str | None], Iterable[Entry]]) -> Array:
     """Load the array that ``selection`` names, or the only one below it or in the file.
 
     ``list_entries(selection)`` may leave out whatever is not `on_the_way`.
     """
-    entries = _collect(file, list_entries(selection))
+    entries = list(islice(list_entries(selection), limits.MAX_ENTRIES + 1))
+    check_count(file, len(entries))
     if selection is not None:
         exact = [entry for entry in entries if entry.name == selection]
         entries = exact[-1:] or [entry for entry in entries if is_within(entry.name, selection)]
@@ -72,12 +74,6 @@ def choose(file: str, selection: str | None, list_entries: Callable[[str | None]
             f"file name, as in :{example}"
         )
     return candidates[0].load()
-
-
-def _collect(file: str, entries: Iterable[Entry]) -> list[Entry]:
-    collected = list(islice(entries, limits.MAX_ENTRIES + 1))
-    check_count(file, len(collected))
-    return collected
 
 
 def _by_size(entries: list[Entry]) -> list[Entry]:

@@ -1,16 +1,16 @@
 """Sparse matrices that a file keeps as three vectors: pointers, indices and values."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csr_array, vstack
 
 from ...errors import InputError
 from . import limits
-from .raw import EAGER_BYTES, View, take
-from .source import Source
-from .zarr_chunks import block_ranges
+from .grid import block_ranges
+from .raw import EAGER_BYTES
+from .source import Array, RangedSource, Source, take
+from .views import View
 
 #: Rows, columns and values of some entries.
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -19,20 +19,35 @@ BATCH_ENTRIES = 1 << 19
 _AWKWARD_FACTOR = 64
 
 
-def sparse_bytes(lines: int, nnz: int, dtype: Any) -> int:
+def sparse_bytes(lines: int, nnz: int, dtype: np.dtype) -> int:
     """An upper bound on the bytes of a compressed matrix with this many rows, or columns."""
     return nnz * (np.dtype(dtype).itemsize + 8) + (lines + 1) * 8
 
 
-def sparse_dtype(dtype: Any) -> np.dtype[Any]:
+def sparse_dtype(dtype: np.dtype) -> np.dtype:
     """Entries that repeat are added, which would overflow in a small integer type."""
     dtype = np.dtype(dtype).newbyteorder("=")
     return dtype if dtype.kind in "fc" and dtype.itemsize >= 4 else np.dtype(np.float64)
 
 
+def index_dtype(*sizes: int) -> np.dtype:
+    return np.dtype(np.int32 if max(sizes) < 2**31 else np.int64)
+
+
+def checked_csr(values: np.ndarray, indices: np.ndarray, counts: np.ndarray, width: int) -> csr_array | None:
+    """Rows of ``counts`` entries, or None if the indices do not fit: SciPy would trust them and crash."""
+    if not values.shape == indices.shape == (counts.sum(),) or indices.dtype.kind not in "iu":
+        return None
+    if counts.min() < 0 or (indices.size and (indices.min() < 0 or indices.max() >= width)):
+        return None
+    pointers = np.zeros(len(counts) + 1, index_dtype(len(counts), width, values.size))
+    np.cumsum(counts, out=pointers[1:])
+    return csr_array((values, indices.astype(pointers.dtype, copy=False), pointers), (len(counts), width))
+
+
 def open_compressed(
-    name: str, shape: tuple[int, ...], parts: list[Any], *, by_column: bool, bounded: bool
-) -> Any:
+    name: str, shape: tuple[int, ...], parts: list[Array], *, by_column: bool, bounded: bool
+) -> Array:
     """A ``csr_array``, or a source if the vectors ``parts`` are large and still in their file.
 
     ``bounded`` says that memory matters more than the speed of products.
@@ -46,12 +61,13 @@ def open_compressed(
     return source.read()
 
 
-class CompressedSource(View):
+class CompressedSource(View, RangedSource):
     """CSR or CSC vectors, each a source or an array. ``chunks`` shows which way it reads without waste."""
 
     sparse = True
+    read_copies = 3.0
 
-    def __init__(self, name: str, shape: tuple[int, ...], parts: list[Any], *, by_column: bool) -> None:
+    def __init__(self, name: str, shape: tuple[int, ...], parts: list[Array], *, by_column: bool) -> None:
         pointers, indices, values = parts
         super().__init__(name, shape, sparse_dtype(values.dtype), parts)
         self._axis = int(by_column)
@@ -83,44 +99,26 @@ class CompressedSource(View):
         ends = sorted([ranges[self._axis][0], ranges[self._axis][-1]]) if all(ranges) else [0, -1]
         return sparse_bytes(len(ranges[0]), self._pointer(ends[1] + 1) - self._pointer(ends[0]), self.dtype)
 
-    @property
-    def read_copies(self) -> float:
-        return 3.0
-
-    def read(self, *index: slice) -> Any:
-        ranges = block_ranges(index, self.shape)
-        if not all(ranges):
-            return sparse.csr_array((len(ranges[0]), len(ranges[1])), dtype=self.dtype)
-        span, across = ranges[self._axis], ranges[1 - self._axis]
-        low, high = min(span[0], span[-1]), max(span[0], span[-1]) + 1
-        width = self.shape[1 - self._axis]
-        if len(across) == width:
-            block = self._lines(low, high)[:, :: across.step] if across.step < 0 else self._lines(low, high)
+    def _read(self, ranges: list[range]) -> csr_array:
+        span, across, step = ranges[self._axis], ranges[1 - self._axis], self.chunks[self._axis]
+        if len(across) == self.shape[1 - self._axis]:
+            block = self._lines(span.start, span.stop)
         else:
             # Against the grain, all lines are read: in turn, so that only the wanted part is held.
-            wanted, step = index[1 - self._axis], self.chunks[self._axis]
-            parts = [self._lines(i, min(i + step, high))[:, wanted] for i in range(low, high, step)]
-            block = sparse.vstack(parts, format="csr")
-        block = block if span.step == 1 else block[:: span.step]
-        return sparse.csr_array(block.T if self._axis else block)
+            parts = (self._lines(i, min(i + step, span.stop)) for i in span[::step])
+            block = vstack([part[:, across.start : across.stop] for part in parts], format="csr")
+        return csr_array(block.T if self._axis else block)
 
-    def _lines(self, low: int, high: int) -> Any:
+    def _lines(self, low: int, high: int) -> csr_array:
         """Rows of a CSR matrix, or columns of a CSC one, as the rows of a ``csr_array``."""
-        width = self.shape[1 - self._axis]
         pointers = take(self.parts[0], slice(low, high + 1)).astype(np.int64)
-        # SciPy trusts pointers and indices, and a wrong one would crash the process.
-        if pointers[0] < 0 or pointers[-1] > self.nnz or np.any(pointers[1:] < pointers[:-1]):
+        if not 0 <= pointers[0] <= pointers[-1] <= self.nnz:
             raise self._damaged()
         indices, values = (take(part, slice(int(pointers[0]), int(pointers[-1]))) for part in self.parts[1:])
-        if indices.size and (indices.min() < 0 or indices.max() >= width):
+        indices = np.require(indices, requirements=["O", "W"])  # Summing duplicates sorts them in place.
+        block = checked_csr(values.astype(self.dtype), indices, np.diff(pointers), self.shape[1 - self._axis])
+        if block is None:
             raise self._damaged()
-        index_type = np.int32 if max(width, high - low, indices.size) < 2**31 else np.int64
-        vectors = (
-            values.astype(self.dtype),
-            indices.astype(index_type),
-            (pointers - pointers[0]).astype(index_type),
-        )
-        block = sparse.csr_array(vectors, shape=(high - low, width))
         block.sum_duplicates()
         return block
 

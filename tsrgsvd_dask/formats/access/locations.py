@@ -5,7 +5,9 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
+
+import fsspec
 
 from ...errors import InputError, MissingExtraError, require
 
@@ -24,16 +26,7 @@ def is_url(text: str) -> bool:
     return _URL.match(text) is not None
 
 
-def display_name(location: Any) -> str:
-    """The absolute path, or the URL without its user, password and query."""
-    return locate(location).name
-
-
-def _without_url_secrets(text: str) -> str:
-    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))
-
-
-def _secrets(options: Mapping[str, Any], secret: bool = False) -> Iterator[str]:
+def _secrets(options: StorageOptions, secret: bool = False) -> Iterator[str]:
     for key, value in options.items():
         hidden = secret or _SECRET_OPTION.search(str(key)) is not None
         if isinstance(value, Mapping):
@@ -51,7 +44,7 @@ class Location:
     """
 
     path: str
-    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    options: StorageOptions = field(default_factory=dict, hash=False)
 
     @property
     def local(self) -> bool:
@@ -83,29 +76,30 @@ class Location:
         outer, inner = (p.replace(os.sep, "/").rstrip("/") + "/" for p in (outer, inner))
         return inner.startswith(outer)
 
-    def filesystem(self) -> tuple[Any, str]:
-        """The fsspec file system, which caches no listings, and the path within it."""
-        import fsspec
+    def fsspec_options(self) -> dict[str, object]:
+        """Listings are not cached, so that a rewritten store is seen as it is."""
+        return {"use_listings_cache": False, **self.options}
 
+    def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
+        """The fsspec file system and the path within it."""
         if self.local:
             return fsspec.filesystem("file"), self.path
         if self.path.startswith(("s3://", "s3a://")):
             require("s3fs", "s3")
         with self.failing("open"):
-            filesystem, path = fsspec.core.url_to_fs(self.path, **self.fsspec_options())
-        return filesystem, path
+            return fsspec.url_to_fs(self.path, **self.fsspec_options())
 
-    def fsspec_options(self) -> dict[str, Any]:
-        """The storage options, with listings uncached so that a rewritten store is seen as it is."""
-        return {"use_listings_cache": False, **self.options}
+    def open(self, **options: int) -> IO[bytes]:
+        """The file, for reading. ``options`` are for fsspec."""
+        if self.local:
+            return open(self.path, "rb")
+        filesystem, path = self.filesystem()
+        return filesystem.open(path, "rb", **options)
 
     def read_bytes(self) -> bytes | None:
         """The whole of a small file, or None if there is none."""
         with self.failing("read"):
             try:
-                if self.local:
-                    with open(self.path, "rb") as file:
-                        return file.read()
                 filesystem, path = self.filesystem()
                 return filesystem.cat_file(path)
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -143,7 +137,7 @@ class Location:
         text = (error.strerror if isinstance(error, OSError) else None) or str(error) or type(error).__name__
         for secret in _secrets(self.options):
             text = text.replace(secret, "***")
-        return " ".join(_without_url_secrets(text).split())
+        return " ".join(_QUERY.sub(r"\1", _USER_INFO.sub("", text)).split())
 
     @contextmanager
     def failing(self, verb: str, kind: type[Exception] = InputError) -> Iterator[None]:
@@ -157,7 +151,15 @@ class Location:
             raise kind(f"cannot {verb} {self.name}: {self.describe(error)}") from None
 
 
-def locate(location: Any, storage_options: Mapping[str, Any] | None = None) -> Location:
+Place: TypeAlias = PathLike | Location
+
+
+def display_name(location: Place) -> str:
+    """The absolute path, or the URL without its user, password and query."""
+    return locate(location).name
+
+
+def locate(location: Place, storage_options: StorageOptions | None = None) -> Location:
     """Resolve a path or URL against this process's working directory. Local paths ignore the options."""
     if isinstance(location, Location):
         return location

@@ -17,8 +17,11 @@ FORMAT_VERSION = 1
 #: The files that make a folder a Zarr node.
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 
+#: A JSON object, whose values are checked where they are used.
+Metadata = dict[str, Any]
 
-def make_mark(kind: str, run: str, attrs: Mapping[str, Any] | None = None) -> dict[str, Any]:
+
+def make_mark(kind: str, run: str, attrs: Mapping[str, object] | None = None) -> Metadata:
     """The attributes of a finished node. ``run`` tells a rewritten store from the one it replaced."""
     mark = {
         "format_version": FORMAT_VERSION,
@@ -30,7 +33,7 @@ def make_mark(kind: str, run: str, attrs: Mapping[str, Any] | None = None) -> di
     return {ATTRIBUTE: {**_to_json(attrs or {}), **mark}}
 
 
-def read_mark(metadata: Mapping[str, Any], name: str) -> dict[str, Any] | None:
+def read_mark(metadata: Metadata, name: str) -> Metadata | None:
     """The mark in a metadata document, None for a foreign node; an error if unfinished or too new."""
     attributes = metadata.get("attributes")
     mark = attributes.get(ATTRIBUTE) if isinstance(attributes, dict) else None
@@ -48,7 +51,7 @@ def read_mark(metadata: Mapping[str, Any], name: str) -> dict[str, Any] | None:
     return _from_json(mark)
 
 
-def parse_metadata(document: bytes, name: str) -> dict[str, Any]:
+def parse_metadata(document: bytes, name: str) -> Metadata:
     try:
         metadata = json.loads(document)
     except (ValueError, RecursionError):
@@ -58,15 +61,19 @@ def parse_metadata(document: bytes, name: str) -> dict[str, Any]:
     return metadata
 
 
-def group_metadata(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    return {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
+def node_metadata(place: Location, keys: tuple[str, ...] = METADATA_FILES) -> Metadata | None:
+    """The metadata of the Zarr node here, v2 or v3, or None if there is none."""
+    for key in keys:
+        if (document := (place / key).read_bytes()) is not None:
+            return parse_metadata(document, place.name)
+    return None
 
 
-def dump_metadata(metadata: Mapping[str, Any]) -> bytes:
+def dump_metadata(metadata: Mapping[str, object]) -> bytes:
     return json.dumps(_to_json(metadata), indent=2, allow_nan=False).encode()
 
 
-def _to_json(value: Any) -> Any:
+def _to_json(value: object) -> Any:
     """Plain JSON values. JSON has no NaN or infinity, and strict readers refuse Python's spelling."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -79,7 +86,7 @@ def _to_json(value: Any) -> Any:
     return str(value) if isinstance(value, Location | os.PathLike) else value
 
 
-def _from_json(value: Any) -> Any:
+def _from_json(value: object) -> Any:
     if isinstance(value, dict):
         if len(value) == 1 and value.get("$float") in ("nan", "inf", "-inf"):
             return float(value["$float"])

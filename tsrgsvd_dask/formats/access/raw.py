@@ -1,30 +1,32 @@
-"""Arrays that lie in a file as plain bytes, and views that combine or transpose sources."""
+"""Arrays that lie in a file as plain bytes."""
 
-import math
+import hashlib
+import mmap
+import os
+from abc import abstractmethod
 from collections.abc import Iterator
-from typing import IO, Any, Literal
+from typing import IO, Literal, Protocol
 
 import numpy as np
 
 from ...errors import InputError
+from .grid import as_slices
 from .locations import Location
-from .npy_source import NpySource
-from .source import Source
-from .zarr_chunks import block_ranges
+from .source import RangedSource, Source, nbytes_of
 
 Order = Literal["C", "F"]
 
 #: Arrays up to this size are read at once, which also verifies their checksum if they have one.
 EAGER_BYTES = 16 << 20
 PIECE_BYTES = 4 << 20
+SAMPLE_BYTES = 4096
 
 
-def take(array: Any, *index: slice) -> Any:
-    """One block of a source, or of an array in memory."""
-    return array.read(*index) if isinstance(array, Source) else array[(*index, ...)]
+class Stream(Protocol):
+    def read(self, size: int, /) -> bytes: ...
 
 
-def read_pieces(stream: IO[bytes] | Any, name: str, count: int, dtype: np.dtype[Any]) -> Iterator[np.ndarray]:
+def read_pieces(stream: Stream, name: str, count: int, dtype: np.dtype) -> Iterator[np.ndarray]:
     """The next ``count`` values of a stream, a few megabytes at a time."""
     step = PIECE_BYTES // dtype.itemsize
     for start in range(0, count, step):
@@ -37,107 +39,123 @@ def read_pieces(stream: IO[bytes] | Any, name: str, count: int, dtype: np.dtype[
 
 
 def raw_source(
-    location: Location, name: str, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any], order: Order
+    location: Location, name: str, offset: int, shape: tuple[int, ...], dtype: np.dtype, order: Order
 ) -> Source:
-    """The non-empty array that starts ``offset`` bytes into a file."""
-    if not location.local:
-        return _RangeSource(location, name, offset, shape, dtype, order)
-    source = NpySource(np.memmap(location.path, dtype, "r", offset, shape, order))
-    source.name = name
-    return source
+    """The array that starts ``offset`` bytes into a file."""
+    return (MappedSource if location.local else _RemoteSource)(location, name, offset, shape, dtype, order)
 
 
-class _RangeSource(Source):
-    """Plain bytes behind a URL, fetched by range along the axis that varies slowest."""
+class _RawSource(RangedSource):
+    """Plain bytes, fetched in windows along the axis that varies slowest."""
+
+    strided = True
+    _window_bytes: int
 
     def __init__(
-        self, location: Location, name: str, offset: int, shape: tuple[int, ...], dtype: Any, order: Order
+        self,
+        location: Location,
+        name: str,
+        offset: int,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        order: Order,
     ) -> None:
         self.location, self.name, self.shape, self.dtype = location, name, shape, dtype.newbyteorder("=")
-        self._offset, self._stored, self._order = offset, dtype, order
-        self._axis = 0 if order == "C" else len(shape) - 1
-        self.chunks = tuple(1 if axis == self._axis else size for axis, size in enumerate(shape))
-        self._version = self._identify()
+        self._offset, self._stored, self._fortran = offset, dtype, order == "F"
+        slowest = len(shape) - 1 if self._fortran else 0
+        self.chunks = tuple(1 if axis == slowest else max(n, 1) for axis, n in enumerate(shape))
+        with location.failing("read"):
+            self._identity = self._identify()
 
-    def _identify(self) -> Any:
-        with self.location.failing("read"):
-            filesystem, path = self.location.filesystem()
-            info = filesystem.info(path)
-        if info["size"] is not None and info["size"] < self._offset + self.nbytes:
-            raise InputError(f"{self.name} is truncated: it has {info['size']:,} bytes")
-        return info["size"], info.get("ETag")
+    @abstractmethod
+    def _identify(self) -> object:
+        """What tells a rewritten file."""
 
-    def probe(self) -> None:
-        if self._identify() != self._version:
-            raise InputError(f"{self.name} is not the file that was opened: it was rewritten")
+    @abstractmethod
+    def _fetch(self, start: int, size: int) -> np.ndarray:
+        """The values in some bytes of the file, provided that it is still the same file."""
 
-    def read(self, *index: slice) -> np.ndarray:
-        ranges = block_ranges(index, self.shape)
-        if not all(ranges):
-            return np.empty([len(span) for span in ranges], self.dtype)
-        span = ranges[self._axis]
-        low, high = min(span[0], span[-1]), max(span[0], span[-1]) + 1
-        stride = self.nbytes // self.shape[self._axis]
-        shape = [high - low if axis == self._axis else size for axis, size in enumerate(self.shape)]
-        with self.location.failing("read"):
-            filesystem, path = self.location.filesystem()
-            data = filesystem.cat_file(
-                path, start=self._offset + low * stride, end=self._offset + high * stride
+    def _check_size(self, size: int | None) -> None:
+        if size is not None and size < (end := self._offset + self.nbytes):
+            raise InputError(
+                f"{self.name} is truncated: shape {self.shape} needs {end:,} bytes, not {size:,}"
             )
-            slab = np.frombuffer(data, self._stored).reshape(shape, order=self._order)
-        self.probe()
-        within = [*index, *[slice(None)] * (len(shape) - len(index))]
-        within[self._axis] = slice(None, None, span.step)
-        return slab[tuple(within)].astype(self.dtype, copy=False)
-
-
-class View(Source):
-    """A source computed, block by block, from others that are or may be in files."""
-
-    def __init__(self, name: str, shape: tuple[int, ...], dtype: Any, parts: list[Any]) -> None:
-        self.name, self.shape, self.dtype, self.parts = name, shape, np.dtype(dtype), parts
-        self.chunks = getattr(parts[0], "chunks", shape)
 
     def probe(self) -> None:
-        for part in self.parts:
-            if isinstance(part, Source):
-                part.probe()
+        with self.location.failing("read"):
+            if self._identify() != self._identity:
+                raise self._rewritten("file")
 
-    def notices(self) -> list[Any]:
-        return [notice for part in self.parts if isinstance(part, Source) for notice in part.notices()]
+    def _read(self, ranges: list[range]) -> np.ndarray:
+        with self.location.failing("read"):
+            if not ranges:
+                return self._rows(range(1), ()).reshape(()).astype(self.dtype)
+            if self._fortran:
+                return self._gather(ranges[::-1], self.shape[::-1]).T
+            return self._gather(ranges, self.shape)
 
-
-class _Planes(View):
-    def read(self, *index: slice) -> np.ndarray:
-        block = take(self.parts[0], *index).astype(self.dtype)
-        if len(self.parts) == 2:
-            block.imag = take(self.parts[1], *index)
+    def _gather(self, ranges: list[range], shape: tuple[int, ...]) -> np.ndarray:
+        """A block of the array taken as C-ordered."""
+        rows, row_shape = ranges[0], shape[1:]
+        in_place = self._stored.isnative and self._offset % self._stored.alignment == 0
+        if in_place and rows.step == 1 and ranges[1:] == [range(n) for n in row_shape]:
+            return self._rows(rows, row_shape)
+        # Mapped pages count against a worker's memory, so a scattered block is gathered by windows.
+        block = np.empty([len(span) for span in ranges], self.dtype)
+        count = max(1, self._window_bytes // (nbytes_of(row_shape, self.dtype) * rows.step))
+        for start in range(0, len(rows), count):
+            part = rows[start : start + count]
+            window = self._rows(range(part[0], part[-1] + 1), row_shape)
+            block[start : start + count] = window[(slice(None, None, rows.step), *as_slices(ranges[1:]))]
         return block
 
-
-def from_planes(name: str, planes: list[Any], dtype: Any) -> Any:
-    """The array of type ``dtype`` with this real part and, if there is a second plane, imaginary part."""
-    if len(planes) == 1 and planes[0].dtype == dtype:
-        return planes[0]
-    view = _Planes(name, planes[0].shape, dtype, planes)
-    return view if any(isinstance(plane, Source) for plane in planes) else view.read()
+    def _rows(self, rows: range, row_shape: tuple[int, ...]) -> np.ndarray:
+        size = nbytes_of(row_shape, self.dtype)
+        return self._fetch(self._offset + rows.start * size, len(rows) * size).reshape(len(rows), *row_shape)
 
 
-class Transposed(View):
-    """A dense source with its axes reversed."""
+class MappedSource(_RawSource):
+    """Plain bytes in a local file, mapped one block at a time."""
 
-    def __init__(self, source: Source) -> None:
-        super().__init__(source.name, source.shape[::-1], source.dtype, [source])
-        self.chunks = source.chunks[::-1]
+    _window_bytes = 8 << 20
+    read_copies = 1.0
 
-    def read(self, *index: slice) -> np.ndarray:
-        full = [*index, *[slice(None)] * (len(self.shape) - len(index))]
-        return self.parts[0].read(*full[::-1]).T
+    def _identify(self) -> bytes:
+        with open(self.location.path, "rb") as file:
+            return self._digest(file)
 
-    @property
-    def read_copies(self) -> float:
-        return self.parts[0].read_copies
+    def _digest(self, file: IO[bytes]) -> bytes:
+        """Of the file's size and both ends. Time stamps would differ between copies on nodes."""
+        self._check_size(size := os.fstat(file.fileno()).st_size)
+        digest = hashlib.sha256(str(size).encode())
+        for start in (0, max(0, self._offset + self.nbytes - SAMPLE_BYTES)):
+            file.seek(start)
+            digest.update(file.read(SAMPLE_BYTES))
+        return digest.digest()
+
+    def _fetch(self, start: int, size: int) -> np.ndarray:
+        with open(self.location.path, "rb") as file:
+            if self._digest(file) != self._identity:
+                raise self._rewritten("file")
+            if size < 1 << 20:
+                file.seek(start)
+                return np.frombuffer(file.read(size), self._stored)
+            lead = start % mmap.ALLOCATIONGRANULARITY
+            window = mmap.mmap(file.fileno(), lead + size, access=mmap.ACCESS_READ, offset=start - lead)
+        return np.frombuffer(window, self._stored, offset=lead)
 
 
-def nbytes_of(shape: tuple[int, ...], dtype: Any) -> int:
-    return math.prod(shape) * np.dtype(dtype).itemsize
+class _RemoteSource(_RawSource):
+    _window_bytes = 256 << 20
+
+    def _identify(self) -> tuple[int | None, str | None]:
+        filesystem, path = self.location.filesystem()
+        info = filesystem.info(path)
+        self._check_size(info["size"])
+        return info["size"], info.get("ETag")
+
+    def _fetch(self, start: int, size: int) -> np.ndarray:
+        filesystem, path = self.location.filesystem()
+        data = filesystem.cat_file(path, start=start, end=start + size)
+        self.probe()
+        return np.frombuffer(data, self._stored)

@@ -1,11 +1,16 @@
 """The interface to an array that stays in its file until a task reads a block of it."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse import csr_array
 
-from ...errors import Notice
+from ...errors import InputError, Notice
+from .grid import block_ranges
 
 
 class Source(ABC):
@@ -25,9 +30,12 @@ class Source(ABC):
 
     name: str
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     chunks: tuple[int, ...]
     sparse: bool = False
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r}, shape={self.shape}, dtype={self.dtype})"
 
     @abstractmethod
     def read(self, *index: slice) -> Any:
@@ -36,12 +44,11 @@ class Source(ABC):
     @property
     def nbytes(self) -> int:
         """Bytes of the whole array once decoded."""
-        return int(np.prod(self.shape, dtype=object)) * self.dtype.itemsize
+        return nbytes_of(self.shape, self.dtype)
 
     def block_bytes(self, *index: slice) -> int:
         """Bytes of the block that ``read`` would return."""
-        shape = [len(range(*s.indices(n))) for s, n in zip(index, self.shape, strict=False)]
-        return int(np.prod([*shape, *self.shape[len(index) :]], dtype=object)) * self.dtype.itemsize
+        return nbytes_of(tuple(map(len, block_ranges(index, self.shape))), self.dtype)
 
     @property
     def read_copies(self) -> float:
@@ -55,3 +62,42 @@ class Source(ABC):
     def notices(self) -> list[Notice]:
         """What the user should know about the file, such as chunks that are absent."""
         return []
+
+
+#: What a reader gives: values in memory, or still in their file.
+Array: TypeAlias = np.ndarray | csr_array | Source
+
+
+class RangedSource(Source):
+    """A source that need only read a non-empty, ascending range of each axis."""
+
+    #: Whether ``_read`` takes steps above 1. If not, what lies between is read and dropped.
+    strided = False
+
+    @abstractmethod
+    def _read(self, ranges: list[range]) -> np.ndarray | csr_array: ...
+
+    def read(self, *index: slice) -> Any:
+        ranges = block_ranges(index, self.shape)
+        if not all(ranges):
+            return (csr_array if self.sparse else np.empty)(tuple(map(len, ranges)), dtype=self.dtype)
+        if all(span.step == 1 for span in ranges):
+            return self._read(ranges)
+        ascending = [span if span.step > 0 else span[::-1] for span in ranges]
+        hull = [range(span[0], span[-1] + 1, span.step if self.strided else 1) for span in ascending]
+        rest = (slice(None, None, span.step // read.step) for span, read in zip(ranges, hull, strict=True))
+        return self._read(hull)[tuple(rest)]
+
+    def _rewritten(self, what: str = "array") -> InputError:
+        return InputError(
+            f"{self.name} is not the {what} that was opened: it was rewritten, or is another one here"
+        )
+
+
+def take(array: Array, *index: slice) -> np.ndarray:
+    """One block of a dense source, or of an array in memory."""
+    return array.read(*index) if isinstance(array, Source) else np.asarray(array[index])
+
+
+def nbytes_of(shape: Sequence[float], dtype: DTypeLike) -> int:
+    return math.prod(map(int, shape)) * np.dtype(dtype).itemsize

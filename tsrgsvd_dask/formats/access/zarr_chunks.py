@@ -1,55 +1,22 @@
-"""The chunk grid of a Zarr array, and chunk files read and written without Zarr's own copies."""
+"""Zarr chunk files, read and written without Zarr's own copies."""
 
-import itertools
 import math
 import mmap
 import os
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, BinaryIO, NamedTuple
+from io import BufferedReader
+from typing import BinaryIO
 
 import google_crc32c
 import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
+from .marks import Metadata
+
 #: Smaller files are read: a map costs more than copying them, and holds a descriptor while it lives.
 _MAP_FROM_BYTES = 1 << 20
 _CHECKSUM_BYTES = 4
-
-
-class Piece(NamedTuple):
-    """The part of one chunk that lies in a block, as slices of the chunk and of the block.
-
-    Each index ends in an ellipsis, so that it gives a view even of an array with no axes.
-    """
-
-    coords: tuple[int, ...]
-    in_chunk: tuple[Any, ...]
-    in_block: tuple[Any, ...]
-
-
-def block_ranges(index: Sequence[slice], shape: Sequence[int]) -> list[range]:
-    """One range per axis, from slices of the leading axes."""
-    if len(index) > len(shape):
-        raise IndexError(f"{len(index)} slices for {len(shape)} axes")
-    padded = [*index, *[slice(None)] * (len(shape) - len(index))]
-    return [range(*part.indices(size)) for part, size in zip(padded, shape, strict=True)]
-
-
-def pieces(ranges: Sequence[range], chunks: Sequence[int]) -> Iterator[Piece]:
-    """Cut a block, given by ranges of step 1, along the chunk grid."""
-    axes = []
-    for span, size in zip(ranges, chunks, strict=True):
-        axis = []
-        for i in range(span.start // size, -(-span.stop // size)) if span else ():
-            low, high = max(span.start, i * size), min(span.stop, (i + 1) * size)
-            axis.append(
-                (i, slice(low - i * size, high - i * size), slice(low - span.start, high - span.start))
-            )
-        axes.append(axis)
-    for parts in itertools.product(*axes):
-        yield Piece(tuple(p[0] for p in parts), (*(p[1] for p in parts), ...), (*(p[2] for p in parts), ...))
 
 
 def _zstd_size(frame: bytes) -> int | None:
@@ -64,7 +31,7 @@ def _zstd_size(frame: bytes) -> int | None:
     return int.from_bytes(frame[start : start + width], "little") + (256 if width == 2 else 0)
 
 
-def _checksum(body: Any) -> bytes:
+def _checksum(body: np.ndarray) -> bytes:
     return google_crc32c.value(body).to_bytes(_CHECKSUM_BYTES, "little")
 
 
@@ -88,14 +55,14 @@ class ChunkCodec:
     """
 
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     order: tuple[int, ...]
     compression: str | None
     checksum: bool
 
     @classmethod
     def from_metadata(
-        cls, metadata: dict[str, Any], chunks: tuple[int, ...], dtype: np.dtype[Any]
+        cls, metadata: Metadata, chunks: tuple[int, ...], dtype: np.dtype
     ) -> "ChunkCodec | None":
         """The codec that a v2 or v3 metadata document describes, or None if it needs Zarr itself."""
         order = tuple(range(len(chunks)))
@@ -107,15 +74,11 @@ class ChunkCodec:
             return cls(chunks, np.dtype(metadata["dtype"]), order, compression, False)
         steps = [step if isinstance(step, dict) else {"name": step} for step in metadata["codecs"]]
 
-        def take(*names: str) -> dict[str, Any]:
+        def take(*names: str) -> Metadata:
             return steps.pop(0) if steps and steps[0]["name"] in names else {}
 
-        transpose, raw, compressor, crc = (
-            take("transpose"),
-            take("bytes"),
-            take("zstd", "blosc"),
-            take("crc32c"),
-        )
+        transpose, raw = take("transpose"), take("bytes")
+        compressor, crc = take("zstd", "blosc"), take("crc32c")
         if steps or not raw or metadata.get("storage_transformers"):
             return None
         order = tuple(transpose["configuration"]["order"]) if transpose else order
@@ -126,14 +89,14 @@ class ChunkCodec:
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
-    def encode(self, chunk: NDArray[Any]) -> list[Any]:
+    def encode(self, chunk: np.ndarray) -> list[bytes | memoryview]:
         """The buffers that, written in turn, make the file of a whole chunk."""
         body = np.ascontiguousarray(chunk.transpose(self.order), self.dtype).reshape(-1).view(np.uint8)
         if self.compression is not None:
-            body = numcodecs.get_codec({"id": self.compression}).encode(body)
-        return [body, _checksum(body)] if self.checksum else [body]
+            body = np.frombuffer(numcodecs.get_codec({"id": self.compression}).encode(body), np.uint8)
+        return [body.data, _checksum(body)] if self.checksum else [body.data]
 
-    def view(self, file: BinaryIO, *, populate: bool = True) -> NDArray[Any]:
+    def view(self, file: BinaryIO, *, populate: bool = True) -> np.ndarray:
         """The chunk in ``file``; a read-only map of it when it is large and not compressed."""
         if self.compression is None:
             flat = self._body(file, populate)
@@ -144,18 +107,18 @@ class ChunkCodec:
         stored = flat.view(self.dtype).reshape([self.shape[axis] for axis in self.order])
         return stored.transpose(np.argsort(self.order).tolist())
 
-    def fits(self, out: NDArray[Any]) -> bool:
+    def fits(self, out: np.ndarray) -> bool:
         """Whether ``out`` has the very layout of a decoded chunk, as ``read_into`` needs."""
         same = out.shape == self.shape and out.dtype == self.dtype
         return same and out.transpose(self.order).flags.c_contiguous
 
-    def read_into(self, file: Any, out: NDArray[Any]) -> None:
+    def read_into(self, file: BufferedReader, out: np.ndarray) -> None:
         flat = out.transpose(self.order).reshape(-1).view(np.uint8)
         if self.compression is not None:
             self._decompress(self._body(file, True), flat)
             return
         self._expect(os.fstat(file.fileno()).st_size - _CHECKSUM_BYTES * self.checksum)
-        self._expect(file.readinto(flat))
+        self._expect(file.readinto(flat.data))
         if self.checksum:
             self._verify(flat, file.read())
 

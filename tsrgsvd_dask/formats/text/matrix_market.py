@@ -6,20 +6,21 @@ does not know: it takes 1,5 and 1.5D3 for 1 and 1.5.
 
 from collections.abc import Iterator
 from itertools import chain
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ...errors import InputError
 from ..access.assembly import Assembler
 from ..access.compressed import Triplets
-from ..access.raw import View
-from ..access.source import Source
+from ..access.source import Array, Source
+from ..access.views import View
 from . import cells
 from .lines import read_batches
 
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
-_MIRRORS: dict[str, Any] = {
+_MIRRORS: dict[str, np.ufunc | None] = {
     "general": None,
     "symmetric": np.positive,
     "skew-symmetric": np.negative,
@@ -32,7 +33,7 @@ def has_banner(text: str) -> bool:
     return text.lstrip("\ufeff% \t\r\n").lower().startswith("matrixmarket")
 
 
-def read_matrix_market(stream: IO[bytes], name: str, assembler: Assembler) -> Any:
+def read_matrix_market(stream: IO[bytes], name: str, assembler: Assembler) -> Array:
     """A sparse matrix from the coordinate format, a dense one from the array format."""
     reader = _Reader(read_batches(stream, name), name)
     shape, dtype = reader.shape, reader.dtype
@@ -42,12 +43,14 @@ def read_matrix_market(stream: IO[bytes], name: str, assembler: Assembler) -> An
     matrix = assembler.sparse(name, reader.triplets(), shape, dtype, nnz)
     if reader.coordinate:
         return matrix
-    return _Densified(name, shape, dtype, [matrix]) if isinstance(matrix, Source) else matrix.toarray()
+    dense = _Densified(name, shape, dtype, [matrix])
+    return dense if isinstance(matrix, Source) else dense.read()
 
 
 class _Densified(View):
     def read(self, *index: slice) -> np.ndarray:
-        return self.parts[0].read(*index).toarray()
+        matrix = self.parts[0]
+        return csr_array(matrix.read(*index) if isinstance(matrix, Source) else matrix).toarray()
 
 
 class _Reader:
@@ -93,7 +96,7 @@ class _Reader:
                 "'%%MatrixMarket matrix coordinate real general'"
             )
         self.coordinate, self._parts, self.symmetry = words[2] == "coordinate", _FIELDS[words[3]], words[4]
-        self.mirror, self.dtype = _MIRRORS[self.symmetry], np.complex128 if self._parts == 2 else np.float64
+        self.mirror, self.dtype = _MIRRORS[self.symmetry], np.dtype(complex if self._parts == 2 else float)
         self._width = 2 * self.coordinate + self._parts
 
     def entries(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -154,7 +157,7 @@ class _Reader:
         return table if table.shape[1] == self._width else None
 
     def _parse_carefully(self, start: int, lines: list[str], most: int) -> np.ndarray:
-        rows: list[list[Any]] = []
+        rows: list[list[float | complex | None]] = []
         for number, line in enumerate(lines, start):
             if not (words := line.partition("%")[0].split()):
                 continue

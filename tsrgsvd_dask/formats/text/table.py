@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterator
 from itertools import chain
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from ...errors import InputError
 from ..access.assembly import Assembler
+from ..access.source import Array, take
 from . import cells
 from .dialect import Expect, Line, find_decimal, find_delimiter
 from .layout import Layout, find_layout, list_names, trim
@@ -35,7 +36,7 @@ def read_table(
     selection: str | None = None,
     expect: Expect = None,
     length: int | None = None,
-) -> Any:
+) -> Array:
     """The table's numbers as a 2-D array. See `open_array` for ``expect`` and ``length``."""
     batches = _refuse_octave(read_batches(stream, name), name)
     seen, sample, declared = _take_sample(batches)
@@ -50,7 +51,7 @@ def read_table(
     table = assembler.dense(name, pieces, (-1, len(layout.columns)), parser.dtype)
     rows, columns = table.shape
     fits_without_first = rows != length and (rows - 1 == length or (rows, columns) == (2, length))
-    return table[1:] if layout.header_if_long and fits_without_first else table
+    return take(table, slice(1, None)) if layout.header_if_long and fits_without_first else table
 
 
 def _refuse_octave(batches: Iterator[Batch], name: str) -> Iterator[Batch]:
@@ -103,7 +104,7 @@ class _Parser:
 
     def __init__(self, name: str, layout: Layout, delimiter: str, decimal: str | None) -> None:
         self.name, self.layout, self.delimiter, self.decimal = name, layout, delimiter, decimal
-        self.dtype: np.dtype[Any] = np.dtype(np.float64)
+        self.dtype: np.dtype = np.dtype(np.float64)
         if decimal not in (None, ".", ","):
             raise InputError(f"{name}: 'decimal=' takes a point or a comma, not {decimal!r}")
 
