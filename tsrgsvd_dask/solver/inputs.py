@@ -11,7 +11,8 @@ import numpy as np
 from ..blocks.memory import Resources
 from ..errors import InputError, Notice
 from ..formats.access.locations import StorageOptions
-from ..operators.data import as_weights, origin
+from ..operators.data import as_weights
+from ..operators.opening import origin
 from ..operators.operator import Operator, as_matrix
 from ..operators.penalty import TallPenalty, open_penalty
 from ..operators.types import MatrixLike, PenaltyLike, WeightsLike
@@ -105,7 +106,7 @@ def start_engine(
 
 
 def check_reach(
-    client: "Client | None", sources: "Iterable[Probed | None]", targets: "Iterable[Probed | None]"
+    client: "Client", sources: "Iterable[Probed | None]", targets: "Iterable[Probed | None]"
 ) -> None:
     from ..stream.preflight import check_cluster
 
