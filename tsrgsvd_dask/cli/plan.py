@@ -44,9 +44,10 @@ def plan(
     if data is not None and columns is not None:
         raise click.UsageError("Give B or --columns, not both.")
     A, L = setup.open(matrix, storage_options)
-    as_weights(setup.weights, A.array.shape, storage_options)
+    m, n = A.array.shape
+    as_weights(setup.weights, (m, n), storage_options)
     if data is not None:
-        columns = Data(data, None, A.array.shape, storage_options).count
+        columns = Data(data, None, (m, n), storage_options).count
     keywords = {"columns": columns or 1, "storage_options": storage_options, **setup.sketch}
     if cluster.or_configured().remote:
         with cluster.connect() as client:

@@ -73,7 +73,7 @@ class Setup:
         if (order := self._order) is not None:
             return regularizers.derivative(grid, order) if order else regularizers.identity(grid)
         try:
-            return Opened.at(self.reg, storage_options=storage_options, expect="matrix")
+            return Opened.at(str(self.reg), storage_options=storage_options, expect="matrix")
         except InputError as error:
             raise InputError(f"--reg takes identity, d1, d2 or a file: {error}") from None
 
