@@ -6,7 +6,7 @@ fresh worker import nothing they do not need.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._version import __version__
 from .errors import ClusterError, ConvergenceWarning, InputError, Notice, SolverWarning
@@ -52,13 +52,17 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> object:
     if name in _MODULES:
         return import_module(f".{name}", __name__)
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(home, __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker would take every misspelt name for one of these.
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

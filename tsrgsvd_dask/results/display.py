@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import Notice
 
+#: A summary for people, as (label, text) pairs.
 Rows = list[tuple[str, str]]
 
 

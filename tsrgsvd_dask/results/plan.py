@@ -59,7 +59,6 @@ class Plan:
         return asdict(self) | {"shape": list(self.shape)}
 
     def _summary(self) -> Rows:
-        """A summary for people, as (label, text) pairs."""
         return [
             ("A", f"{self.shape[0]:,} × {self.shape[1]:,} {self.dtype}"),
             ("read as", _VARIANTS[self.variant]),

@@ -105,7 +105,6 @@ class SolutionValues:
     settings: Settings = field(repr=False)
 
     def _summary(self) -> list[tuple[str, str]]:
-        """A summary for people, as (label, text) pairs."""
         return [
             ("x", " × ".join(map(str, self.x.shape))),
             ("λ", spread(self.lam)),

@@ -17,7 +17,6 @@ from .compress.sketcher import Sketcher
 from .driver import Driver
 from .factorization import Factorization, wrap
 from .inputs import Problem, closed_on_error, start_engine
-from .job import Job
 from .options import Grid, Method, Options, Seed, as_seed, positive_integer
 from .output import open_output
 from .plan.forecast import batch_width, make_plan
@@ -180,17 +179,12 @@ def factorize(
                 sketcher.after_pass = lambda sketch: saved.save(job, sketch, settings)
             projection = project(job, sketcher.exhaust())
             notices += _shortfall(projection, options)
-        projection = _settled(job, projection)
+        # P is multiplied out, since every later solve uses it.
+        projection = replace(projection, sketch=replace(projection.sketch, P=projection.sketch.P.kept()))
+        engine.fetch()
+        job.record("sketch", projection.sketch.rank)
     announce(notices)
     return wrap(projection, problem.weights, problem.inputs, tuple(notices), tuple(job.history), settings)
-
-
-def _settled(job: Job, projection: Projection) -> Projection:
-    """With P multiplied out, since every later solve uses it."""
-    projection = replace(projection, sketch=replace(projection.sketch, P=projection.sketch.P.kept()))
-    job.A.engine.fetch()
-    job.record("sketch", projection.sketch.rank)
-    return projection
 
 
 def _shortfall(projection: Projection, options: Options) -> list[Notice]:
@@ -229,10 +223,8 @@ def load(
     whole = client is None and factor_store.tall_bytes(group) <= machine_memory() / 8
     engine = start_engine(whole, client, False, [group["Q"]], [])
     with solution_store.intact(group):
-        projection, weights = (
-            factor_store.read_projection(group, engine, whole),
-            factor_store.read_weights(group),
-        )
+        projection = factor_store.read_projection(group, engine, whole)
+        weights = factor_store.read_weights(group)
         record = solution_store.read_run_record(group.attrs)
     return wrap(projection, weights, [group.location], **record)
 
@@ -268,10 +260,8 @@ def plan(
     InputError
         If the job cannot fit. The message says what to change.
     """
-    options, problem = (
-        Options(method, tol=tol, rank=rank, max_rank=max_rank),
-        Problem(A, L, None, None, storage_options),
-    )
+    options = Options(method, tol=tol, rank=rank, max_rank=max_rank)
+    problem = Problem(A, L, None, None, storage_options)
     if problem.matrix.storage.local:
         resources = problem.resources(None)
     elif workers is not None or memory_limit is not None:

@@ -108,10 +108,9 @@ class Factorization:
     @cached_property
     def U(self) -> "da.Array":
         """(m, k), the paper's U₂. Its columns are orthonormal; only ``method="paper"`` may add zero ones."""
+        P, U = self._projection.sketch.P, self._projection.pair.U
         with self._lock:
-            return self._projection.sketch.P.times(self._projection.pair.U[:, self._shown]).to_dask(
-                self._dtype
-            )
+            return P.times(U[:, self._shown]).to_dask(self._dtype)
 
     @cached_property
     def V(self) -> "da.Array":
@@ -165,24 +164,18 @@ class Factorization:
         rule = Rule.parse(lam, noise, data.count, shared_lam)
         P, Q = projection.sketch.P, projection.space.Q
         tallest = max(np.diff(P.edges).max(), np.diff(Q.edges).max())
-        width, dtypes = (
-            max(64, _BATCH_BYTES // (8 * tallest)),
-            (self.settings["dtype"], projection.space.L.L.dtype),
-        )
+        width = max(64, _BATCH_BYTES // (8 * tallest))
+        dtypes = self.settings["dtype"], projection.space.L.L.dtype
         feed = Feed(data, self._weights, self._engine, P.edges, Q.edges, width, dtypes)
         settings = self.settings | {"rtol": rtol}
+        notices = [n for n in self.warnings if n.code not in ("rank-limited", "shared-null-space")]
         with (
             open_output(out, overwrite, storage_options, [*self._inputs, *data.inputs]) as output,
             self._working(progress, data.lazy_sources, output.targets),
         ):
-            output.fill(_Direct(projection, rtol), feed, rule, [], self._input_notices(), settings)
+            output.fill(_Direct(projection, rtol), feed, rule, [], notices, settings)
         announce(output.solution.warnings)
         return output.solution
-
-    def _input_notices(self) -> list[Notice]:
-        return [
-            notice for notice in self.warnings if notice.code not in ("rank-limited", "shared-null-space")
-        ]
 
     def save(
         self,
@@ -221,17 +214,10 @@ class Factorization:
             raise TypeError(
                 "this Factorization is held by Dask; pass it on with F.save(path) and ts.load(path)"
             )
-        return wrap, (
-            self._projection,
-            self._weights,
-            self._inputs,
-            self.warnings,
-            self.history,
-            self.settings,
-        )
+        record = self.warnings, self.history, self.settings
+        return wrap, (self._projection, self._weights, self._inputs, *record)
 
     def _summary(self) -> Rows:
-        """A summary for people, as (label, text) pairs."""
         return [
             ("A", f"{self.shape[0]:,} × {self.shape[1]:,} {self.settings['dtype']}"),
             ("L", str(self.settings["L"])),
@@ -254,16 +240,5 @@ def wrap(
     settings: Settings,
 ) -> Factorization:
     sketch, passes = projection.sketch, sum(step.passes for step in history)
-    shape = sketch.P.length, sketch.Bt.length
-    return Factorization(
-        shape,
-        sketch.rank,
-        sketch.residual_bound,
-        passes,
-        warnings,
-        history,
-        settings,
-        projection,
-        weights,
-        inputs,
-    )
+    sizes = (sketch.P.length, sketch.Bt.length), sketch.rank, sketch.residual_bound, passes
+    return Factorization(*sizes, warnings, history, settings, projection, weights, inputs)

@@ -58,13 +58,10 @@ class Projection:
         best = self._solve(batch, Rule.fixed(choice.lam), rtol, inside, outside, carried)
         gap, size = map(np.sqrt, x.engine.fetch((x - best.x).squared_norms(), best.x.squared_norms()))
         # With d = ‖best − x_λ‖ ≤ e‖x_λ‖: ‖x − x_λ‖ ≤ gap + d, and ‖x_λ‖ ≥ size / (1 + e).
-        error = best.error + np.where(gap > 0, 1 + best.error, 0) * gap / np.where(
-            size > 0, size, EPS * gap + 1e-300
-        )
-        norms = gsvd.norms(self.published, beta, outside_pair, y)
-        return Answer(
-            x, choice, *norms, error, spectrum, _grid(spectrum, choice.lam), True, Limit.METHOD, True
-        )
+        size = np.where(size > 0, size, EPS * gap + 1e-300)
+        error = best.error + np.where(gap > 0, 1 + best.error, 0) * gap / size
+        norms, grid = gsvd.norms(self.published, beta, outside_pair, y), _grid(spectrum, choice.lam)
+        return Answer(x, choice, *norms, error, spectrum, grid, True, Limit.METHOD, True)
 
     def _coordinates(self, batch: Batch, carried: Carried | None) -> tuple[Array, Array]:
         """Pᴴ(b − Ãx₀), and ‖b⊥‖²."""
@@ -111,14 +108,9 @@ class Projection:
             correction = space.solve(carried.leak, accuracy.positive(lam))
             x = x.plus(correction, correct)
             change = x if batch.x0 is None else x - batch.x0
-            wanted = (
-                sketch.tail.inner(x),
-                sketch.Bt.inner(change),
-                carried.leak.dots(x),
-                correction.squared_norms(),
-            )
-            size, seminorm, unseen, fit, leak, moved = engine.fetch(
-                x.squared_norms(), space.L.squared_norms(change), *wanted
+            wanted = sketch.tail.inner(x), sketch.Bt.inner(change), carried.leak.dots(x)
+            size, seminorm, moved, unseen, fit, leak = engine.fetch(
+                x.squared_norms(), space.L.squared_norms(change), correction.squared_norms(), *wanted
             )
             unseen, seminorm = np.linalg.norm(unseen, axis=0), np.sqrt(seminorm)
             residual = np.sqrt(

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from ...stream.tall import Tall
 from ..job import Job
 from ..options import Options
@@ -48,11 +50,9 @@ class Sketcher:
         A, options = self._job.A, self._options
         tall = A.layout.variant == "rows" and A.shape[0] >= 4 * A.shape[1]
         free = options.rank is None and options.tol is None
+        room = self.room(b)
         return (
-            b is not None
-            and tall
-            and free
-            and self.room(b).per_sweep >= min(4 * FIRST_RANK, self.room().width(self.limit))
+            b is not None and tall and free and room.per_sweep >= min(4 * FIRST_RANK, room.width(self.limit))
         )
 
     def start(self, b: Tall | None = None) -> Sketch:
@@ -67,11 +67,8 @@ class Sketcher:
         if self.sketch is None or self._rank < min(options.rank or 0, self.full):
             self.grow(width, b)
         assert self.sketch is not None
-        while (
-            options.tol is not None
-            and self.sketch.residual_bound > options.tol
-            and self._widen(self.limit, b)
-        ):
+        tol = np.inf if options.tol is None else options.tol
+        while self.sketch.residual_bound > tol and self._widen(self.limit, b):
             pass
         return self.sketch
 

@@ -54,11 +54,8 @@ class Checkpoint:
             sketch = self._read(job, group)
         # Both kinds of sketch have PᴴA Bᴴ = BBᴴ, but only B = PᴴA holds on every vector.
         mix = uniform(job.seed, Stream.DOT_TEST, range(sketch.rank), range(2))
-        X = (
-            sketch.Bt.times(mix)
-            if sketch.oblique
-            else job.A.random_columns(job.seed, Stream.DOT_TEST, range(2))
-        )
+        X = job.A.random_columns(job.seed, Stream.DOT_TEST, range(2))
+        X = sketch.Bt.times(mix) if sketch.oblique else X
         job.begin("checking the checkpoint")
         AX = job.A.forward(X)
         found, expected, size = job.A.engine.fetch(sketch.P.inner(AX), sketch.Bt.inner(X), AX.squared_norms())
@@ -66,10 +63,8 @@ class Checkpoint:
         scale = np.linalg.norm(expected)
         beyond = np.sqrt(max(size.sum() - scale**2, 0))
         room = 3 * sketch.residual_bound * (np.linalg.norm(mix) * sketch.sigma[0] if sketch.oblique else 1)
-        if (
-            np.linalg.norm(found - expected) > 1e3 * job.A.eps * scale
-            or beyond > room + 30 * job.A.eps**0.5 * scale
-        ):
+        differs = np.linalg.norm(found - expected) > 1e3 * job.A.eps * scale
+        if differs or beyond > room + 30 * job.A.eps**0.5 * scale:
             raise InputError(f"{group.name} is a checkpoint of another A, or of other weights; {advice}")
         return sketch
 
