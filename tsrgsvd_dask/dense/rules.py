@@ -24,7 +24,6 @@ _BELOW, _ABOVE = 1e4, 1e3
 _STEP = 4e-3
 #: Columns are polished in groups whose filter factors stay in the processor's cache.
 _CACHED_ENTRIES = 1 << 16
-_GOLDEN = (np.sqrt(5) - 1) / 2
 
 Criterion = Callable[[Curves], Array]
 
@@ -33,9 +32,6 @@ class Edge(IntEnum):
     """Where a search for λ ended. ``TOO_SLOW`` is where smaller λ took too many iterations."""
 
     TOO_SLOW, LOWER, INSIDE, UPPER = -2, -1, 0, 1
-
-
-TOO_SLOW = Edge.TOO_SLOW
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,25 +198,14 @@ def _polish(spectrum: Spectrum, criterion: Criterion, low: Array, high: Array) -
     def value(log_lam: Array) -> Array:
         return criterion(spectrum.at(np.exp(log_lam)))
 
-    start, stop = low, high
-    left, right = stop - _GOLDEN * (stop - start), start + _GOLDEN * (stop - start)
-    at_left, at_right = value(left), value(right)
-    for _ in range(5):
-        lower = at_left < at_right
-        start, stop = np.where(lower, start, left), np.where(lower, right, stop)
-        fresh = np.where(lower, stop - _GOLDEN * (stop - start), start + _GOLDEN * (stop - start))
-        at_fresh = value(fresh)
-        left, right = np.where(lower, fresh, right), np.where(lower, left, fresh)
-        at_left, at_right = np.where(lower, at_fresh, at_right), np.where(lower, at_left, at_fresh)
-
-    # Newton's method, rather than more bisection, makes λ a smooth function of the data and independent
+    # Newton's method, rather than bisection, makes λ a smooth function of the data and independent
     # of the grid: near a flat minimum, comparisons are decided by rounding.
-    log_lam = (start + stop) / 2
-    for _ in range(3):
+    log_lam = (low + high) / 2
+    for _ in range(6):
         before, at, after = value(log_lam - _STEP), value(log_lam), value(log_lam + _STEP)
         bend = before - 2 * at + after
-        move = np.where(bend > 0, ratio(before - after, 2 * bend), np.sign(before - after) * 4)
-        log_lam = np.clip(log_lam + _STEP * np.nan_to_num(np.clip(move, -4, 4)), low, high)
+        move = np.where(bend > 0, ratio(before - after, 2 * bend), np.sign(before - after) * 12)
+        log_lam = np.clip(log_lam + _STEP * np.nan_to_num(np.clip(move, -12, 12)), low, high)
     return log_lam
 
 

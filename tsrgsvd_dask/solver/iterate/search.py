@@ -13,7 +13,7 @@ import numpy as np
 from ...blocks.random import Stream
 from ...dense import gsvd
 from ...dense.arrays import Array, power
-from ...dense.rules import TOO_SLOW, Choice, Rule, log_grid
+from ...dense.rules import Choice, Edge, Rule, log_grid
 from ...dense.spectrum import Spectrum
 from ...stream.tall import Tall
 from ..job import Batch
@@ -111,7 +111,7 @@ def search(
         wanted = sorted(missing, key=lambda node: (np.abs(place - node).min(), -node))[:together]
 
     on_bound = np.where(choice.lam <= low * 1.01, -1, choice.lam >= high / 1.01) * np.abs(choice.edge)
-    choice = Choice(choice.rule, choice.lam, np.where(hard & (on_bound < 0), TOO_SLOW, on_bound))
+    choice = Choice(choice.rule, choice.lam, np.where(hard & (on_bound < 0), Edge.TOO_SLOW, on_bound))
     grid = np.exp(log_grid(*(guess * _STEP ** np.array([min(nodes), max(nodes)], float))))
     change = model.solve(np.arange(count), choice.lam)
     return Found(choice, change, spectrum, grid, not missing and (hard or not unfinished.size))
