@@ -128,9 +128,7 @@ class Shadow:
         peak = float(np.abs(values).max())
         heights = np.quantile(np.abs(values), 0.95, axis=0)
         covered = heights > 0.05 * peak + 3 * noise
-        columns = np.flatnonzero(covered) if covered.any() else [values.shape[1] // 2]
+        ends = np.flatnonzero(covered)[[0, -1]].tolist() if covered.any() else [values.shape[1] // 2] * 2
         contrast = float(np.median(np.ptp(values, axis=1)))
         edge = float(max(heights[0], heights[-1]))
-        return cls(
-            contrast, noise, edge, bool(covered[0]), bool(covered[-1]), int(columns[0]), int(columns[-1])
-        )
+        return cls(contrast, noise, edge, covered[0].item(), covered[-1].item(), *ends)

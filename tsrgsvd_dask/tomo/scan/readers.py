@@ -94,7 +94,7 @@ class _Reader:
                 group = posixpath.dirname(self.data)
                 self.found["flats"] = self.tree.first(group, *conventions.FLAT_NAMES)
                 self.found["darks"] = self.tree.first(group, *conventions.DARK_NAMES)
-            elif self._is_plain_folder(place) and data is None:
+            elif place.entries() and node_metadata(place) is None and data is None:
                 folder = TiffFolder.of(place)
                 scan, self.found = folder.projections, dict(vars(folder))
             elif data is not None:
@@ -172,10 +172,8 @@ class _Reader:
         return in_degrees(values, label=label, units=units)
 
     def places(self) -> tuple[Location, ...]:
-        places = list(self.tree.linked if self.tree else ())
-        for source in self.sources:
-            places += _files(source)
-        return tuple(dict.fromkeys(places))
+        files = [place for source in self.sources for place in _files(source)]
+        return tuple(dict.fromkeys([*(self.tree.linked if self.tree else ()), *files]))
 
     def stamp(self) -> str:
         """A digest of the size and age of every file that holds frames, and of frames in memory."""
@@ -211,10 +209,6 @@ class _Reader:
         file = self.stack.enter_context(open_hdf5(place))
         return None if head.startswith(b"MATLAB") or has_matlab_variables(file) else Hdf5Tree(place, file)
 
-    @staticmethod
-    def _is_plain_folder(place: Location) -> bool:
-        return bool(place.entries()) and node_metadata(place) is None
-
     def _inner(self, item: object) -> str | None:
         """The path, if this names an array inside the scan's own file."""
         if isinstance(item, str) and self.tree is not None and self.tree.has(_absolute(item)):
@@ -236,7 +230,7 @@ class _Reader:
             self._refuse_unknown(item)
             place = locate(item, self.options)
             name, (folder, last) = place.name, place.split()
-            if self._is_plain_folder(place):
+            if place.entries() and node_metadata(place) is None:
                 if not (names := [entry for entry in place.entries() or () if is_tiff(entry)]):
                     raise InputError(f"{place} holds no TIFF files")
                 item = TiffSource(place, names)

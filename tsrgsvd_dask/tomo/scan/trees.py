@@ -61,8 +61,7 @@ class Tree(ABC):
     def attribute(self, path: str, name: str) -> str | None: ...
 
     @abstractmethod
-    def scalar(self, path: str) -> object:
-        """The first value of a small array, or None if there is none."""
+    def scalar(self, path: str) -> object: ...
 
     def first(self, group: str, *names: str) -> str | None:
         return next((path for name in names if self.has(path := posixpath.join(group, name))), None)

@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import asdict, replace
+from operator import attrgetter
 
 import numpy as np
 from dask.utils import format_bytes
@@ -72,7 +73,7 @@ class Job:
                 group.discard()  # The next attempt will have other input or settings.
                 raise
             engine.fetch(engine.call(_save_sample, solver, group.folder.location / "sample"))
-            setup = {"survey": asdict(self.survey), "lam": self.lam, "seed": self.seed}
+            setup = {"survey": asdict(self.survey), "lam": float(self.lam), "seed": self.seed}
             ledger.folder.put(_SETUP, json.dumps(setup).encode())
 
         size = self.survey.layout.size
@@ -126,7 +127,7 @@ class Job:
         solver = engine.work(
             SliceSolver.prepare, stack, self.survey, angles, self.settings, self.lam, self.seed, self.memory
         )
-        (self.lam,) = engine.fetch(engine.call(_lam, solver))
+        (self.lam,) = engine.fetch(engine.call(attrgetter("solver.lam"), solver))
         return solver
 
     def _check_memory(self) -> None:
@@ -144,10 +145,6 @@ class Job:
             )
         if self.engine.client is None:  # Threads share this process's memory.
             self.engine.slots = max(1, min(self.engine.slots, int(self.memory // needed)))
-
-
-def _lam(solver: SliceSolver) -> float:
-    return float(solver.solver.lam)
 
 
 def _save_sample(solver: SliceSolver, location: Location) -> None:

@@ -5,14 +5,16 @@ import json
 import time
 import uuid
 from dataclasses import asdict, dataclass, field, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.array as da
 import numpy as np
+from distributed import Client
 
 from ..._version import __version__
+from ...dense.rules import Lam
 from ...errors import Notice, announce, require
-from ...formats.access.locations import Location, PathLike, StorageOptions, locate
+from ...formats.access.locations import PathLike, StorageOptions, locate
 from ...results.display import html_table
 from ...solver.options import as_seed
 from ...stores.staging import staged_group
@@ -26,9 +28,6 @@ from ..scan.readers import Part, open_scan
 from . import ome, slabs
 from .job import Job
 from .settings import Settings
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 KIND = "volume"
 
@@ -59,8 +58,6 @@ class Reconstruction:
         Whether every slice met ``rtol``.
     resumed_slices : int
         Slices that an interrupted run had finished.
-    seconds : float
-    warnings : tuple of Notice
     settings : dict
         The input and the options as JSON values.
     """
@@ -80,7 +77,6 @@ class Reconstruction:
     settings: dict[str, Any] = field(repr=False)
 
     def _summary(self) -> list[tuple[str, str]]:
-        """A summary, as pairs of a label and a text."""
         voxel = "" if self.pixel_size is None else f", voxels of {1000 * self.pixel_size:.4g} µm"
         earlier = f", after {self.resumed_slices} slices done earlier" if self.resumed_slices else ""
         masked = f"{100 * self.masked_fraction:.2g}% masked"
@@ -119,12 +115,12 @@ def reconstruct(
     detector_distance: float | str | None = None,
     source_below: bool = False,
     reg: str = "d1",
-    lam: float | str = "auto",
+    lam: Lam = "auto",
     rtol: float = 3e-3,
     rng: int | None = None,
     overwrite: bool = False,
     storage_options: StorageOptions | None = None,
-    client: "Client | None" = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> Reconstruction:
     """Reconstruct each detector row of a scan by Tikhonov regularization, with one λ for all.
@@ -166,9 +162,8 @@ def reconstruct(
         Whether the fan's source is below the image at angle 0, not above it.
     reg : "d1" or "identity"
         L: first differences within a slice, or the identity.
-    lam : float, "auto", "gcv" or "lcurve"
-    rtol, rng, overwrite, storage_options, client, progress
-        As for `solve`.
+    lam, rtol, rng, overwrite, storage_options, client, progress
+        As for `solve`. The rules for λ are "auto", "gcv" and "lcurve".
     """
     given, started = dict(locals()), time.perf_counter()
     require("finufft", "tomo")
@@ -182,17 +177,19 @@ def reconstruct(
         job = Job(opened, settings, as_seed(rng), engine, task_memory(engine))
         if out is None:
             volume, records = job.in_memory()
-            summary = _summary(job, records, [], started)
+            summary = _summary(job, records, False, started)
         else:
             place, resume = locate(out, storage_options), _fingerprint(opened, settings, rng)
             stage = staged_group(place, kind=KIND, resume=resume, overwrite=overwrite, inputs=opened.places)
             with stage as group:
                 if engine.client is not None:
                     check_cluster(engine.client, targets=[group])
-                summary = _summary(job, job.into(group), [_RESTARTED] * group.restarted, started)
+                summary = _summary(job, job.into(group), group.restarted, started)
                 group.root_attrs["ome"] = ome.multiscales(settings)
                 group.attrs.update(summary, warnings=[asdict(notice) for notice in summary["warnings"]])
-            volume = _lazy(place / "0")
+            # A name of its own, or Dask could serve blocks of a volume that this one has replaced.
+            options, name = None if place.local else place.fsspec_options(), f"volume-{uuid.uuid4().hex}"
+            volume = da.from_zarr((place / "0").path, storage_options=options, name=name)
     announce(summary["warnings"])
     return Reconstruction(volume, **summary)
 
@@ -205,26 +202,6 @@ def task_memory(engine: Engine) -> int:
     return resources.memory // resources.threads
 
 
-def _lazy(place: Location) -> da.Array:
-    # A name of its own, or Dask could serve blocks of a volume that this one has replaced.
-    options = None if place.local else place.fsspec_options()
-    return da.from_zarr(place.path, storage_options=options, name=f"volume-{uuid.uuid4().hex}")
-
-
-_RESTARTED = Notice(
-    "restarted",
-    "The unfinished work on this output was not used, because the input or the settings have changed.",
-    "All slices were computed anew.",
-)
-
-
-_NO_SIGNAL = Notice(
-    "no-signal",
-    "The sample slices show nothing but noise, so λ is at its upper bound and the volume is blurred.",
-    "Choose rows that show the object with --slices, or give --lam.",
-)
-
-
 def _fingerprint(scan: Scan, settings: Settings, rng: int | None) -> str:
     stacks = [
         stack and [stack.source.name, stack.axes, stack.shape, stack.picks.tolist()]
@@ -234,11 +211,17 @@ def _fingerprint(scan: Scan, settings: Settings, rng: int | None) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
 
-def _summary(job: Job, records: Array, notices: list[Notice], started: float) -> dict[str, Any]:
+def _summary(job: Job, records: Array, restarted: bool, started: float) -> dict[str, Any]:
     scan, settings, survey = job.scan, job.settings, job.survey
     signal = records[:, slabs.SIGNAL].sum()
     most = slabs.most_lam(survey.layout.domain.n, len(scan.angles))
-    notices = notices + [_NO_SIGNAL] * (isinstance(settings.lam, str) and float(job.lam) > 0.98 * most)
+    notices = []
+    if restarted:
+        cause = "The unfinished work on this output was not used: the input or the settings have changed."
+        notices.append(Notice("restarted", cause, "All slices were computed anew."))
+    if isinstance(settings.lam, str) and float(job.lam) > 0.98 * most:
+        cause = "The sample slices show only noise, so λ is at its upper bound and the volume is blurred."
+        notices.append(Notice("no-signal", cause, "Choose rows with the object by --slices, or give --lam."))
     return {
         "center": round(settings.unbinned(survey.layout.center), 6),
         "lam": float(job.lam),
