@@ -20,16 +20,7 @@ from ..errors import ClusterError, InputError, MissingExtraError
 from .options import examples
 from .output import BAD_INPUT, DONE, FAILED, say, warnings_as_lines, with_flags
 
-_COMMANDS = {
-    "demo": "Generate a problem, solve it on a local cluster and show the result.",
-    "solve": "Solve a Tikhonov problem from A, or from a stored factorization.",
-    "factorize": "Factor A once, to solve for new data without reading it again.",
-    "reconstruct": "Reconstruct a tomography scan into a volume.",
-    "plan": "Forecast the passes and memory of a solve, computing nothing.",
-    "convert": "Copy an array from any readable format to well-chunked Zarr.",
-    "generate": "Write a test problem of any size to Zarr.",
-    "report": "Write one HTML page about a stored solution or volume.",
-}
+_COMMANDS = ("demo", "solve", "factorize", "reconstruct", "plan", "convert", "generate", "report")
 
 
 class _Commands(click.Group):
@@ -56,9 +47,10 @@ def _tsrgsvd() -> None:
     """
 
 
-for _name, _summary in _COMMANDS.items():
-    _tsrgsvd.add_command(getattr(import_module(f".{_name}", __name__), _name))
-    _tsrgsvd.commands[_name].short_help = _summary
+for _name in _COMMANDS:
+    _command = getattr(import_module(f".{_name}", __name__), _name)
+    _command.short_help = (_command.help or "").partition("\n")[0]  # Whole, where click would cut it.
+    _tsrgsvd.add_command(_command)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -1,11 +1,9 @@
 """What a command prints: its result on stdout, everything else on stderr."""
 
-import dataclasses
 import json
-import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import click
@@ -26,7 +24,7 @@ _warned: set[str] = set()
 
 def finish(
     fields: Mapping[str, object],
-    rows: Iterable[tuple[str, str]],
+    rows: Sequence[tuple[str, str]],
     *,
     as_json: bool,
     notices: Sequence[Notice] = (),
@@ -36,7 +34,7 @@ def finish(
     for notice in notices:
         _warn(str(notice))
     if as_json:
-        click.echo(json.dumps(_plain({**fields, "warnings": notices}), allow_nan=False))
+        click.echo(_strict_json({**fields, "warnings": notices}))
     else:
         from ..results.display import text_table
 
@@ -78,14 +76,9 @@ def _warn(message: str) -> None:
         say(f"warning: {with_flags(message)}")
 
 
-def _plain(value: object) -> object:
-    """Turn a value into what strict JSON holds: NaN and infinities become null."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = dataclasses.asdict(value)
-    elif hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _strict_json(fields: Mapping[str, object]) -> str:
+    """With null for NaN and the infinities, which JSON does not have."""
+    text = json.dumps(
+        fields, default=lambda value: value.tolist() if hasattr(value, "tolist") else vars(value)
+    )
+    return json.dumps(json.loads(text, parse_constant=lambda _: None))

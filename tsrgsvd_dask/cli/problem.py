@@ -82,8 +82,7 @@ class Setup:
         from ..operators.data import origin
 
         stored = factorization.settings
-        given = dict(vars(self))
-        given.update(grid=self.grid and list(self.grid), weights=origin(self.weights))
+        given = vars(self) | {"grid": self.grid and list(self.grid), "weights": origin(self.weights)}
         if self.reg is not None and self._order is not None:
             given["reg"] = repr(self._penalty(factorization.shape[1], tuple(stored["grid"]), storage_options))
         else:

@@ -36,14 +36,8 @@ def solution(
 ) -> "Axes":
     """x as a curve, an image or slices of a volume, according to its grid.
 
-    Parameters
-    ----------
-    column : int
-        Which right-hand side. Only that column of a stored x is read.
-    grid : tuple of int, optional
-        The shape of x in C order. By default that of the regularizer, and else a curve.
-    cmap : optional
-        A Matplotlib colour map for images. Those of a complex x show its modulus.
+    ``column`` picks a right-hand side, and only that is read of a stored x. ``grid`` is the shape of x in C
+    order, by default the solve's. An image takes the colour map ``cmap``, and shows a complex x's modulus.
     """
     x = checked(result).x
     n, columns = x.shape[0], x.shape[1] if x.ndim == 2 else 1
@@ -90,7 +84,8 @@ def slices(
     if not chosen or not all(-depth <= z < depth for z in chosen):
         raise InputError(f"the volume has {depth} slices, so it cannot show {chosen}")
     chosen = [z % depth for z in chosen]
-    planes = [_shrunk(_real(_plane(volume, z))) for z in chosen]
+    read = (volume.read(slice(z, z + 1))[0] if isinstance(volume, Source) else volume[z] for z in chosen)
+    planes = [_shrunk(_real(np.asarray(plane))) for plane in read]
     finite = np.concatenate([plane[np.isfinite(plane)] for plane in planes])
     low, high = np.percentile(finite, [0.1, 99.9]) if finite.size else (0, 1)
     if low == high:
@@ -106,10 +101,6 @@ def slices(
     ax.tick_params(length=0, top=False, labeltop=True, labelbottom=False)
     _colour_bar(ax, image, np.dtype(volume.dtype).kind == "c", below=len(chosen) > 1)
     return ax
-
-
-def _plane(volume: Volume, z: int) -> Array:
-    return volume.read(slice(z, z + 1))[0] if isinstance(volume, Source) else np.asarray(volume[z])
 
 
 def _real(values: Array) -> Array:

@@ -7,7 +7,7 @@ A_ij = √(h_s h_t) × (mean of K over the two cells), and likewise for b and x.
 import numpy as np
 from scipy.special import exprel
 
-from .recipe import Floats, Indices, Recipe, midpoints, positive_number, whole_number
+from .recipe import Floats, Indices, Recipe, draws, midpoints, positive_number, whole_number
 
 _SIMPSON = ((0.0, 1 / 6), (0.5, 4 / 6), (1.0, 1 / 6))
 
@@ -69,16 +69,9 @@ class Gravity(Recipe):
         self.irregular = bool(irregular)
         self.seed = whole_number("rng", rng, 0)
 
-    def stations(self, i: Indices) -> Floats:
-        """Positions of consecutive stations. An irregular one lies anywhere in its own cell."""
-        if not self.irregular:
-            return midpoints(i, self.m)
-        # One draw a station, so skipping ahead gives every block the same survey.
-        stream = np.random.PCG64(self.seed).advance(int(i.flat[0]))
-        return (i + np.random.Generator(stream).random(i.shape)) / self.m
-
     def entries(self, i: Indices, j: Indices) -> Floats:
-        squared = self.depth**2 + (self.stations(i) - midpoints(j, self.n)) ** 2
+        stations = (i + (draws(self.seed, i, 1).reshape(i.shape) if self.irregular else 0.5)) / self.m
+        squared = self.depth**2 + (stations - midpoints(j, self.n)) ** 2
         return self.depth / self.n / (squared * np.sqrt(squared))
 
     def solution(self) -> Floats:

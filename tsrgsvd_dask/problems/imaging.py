@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 from scipy.special import ndtr
 
-from .recipe import Floats, Indices, Recipe, midpoints, positive_number, whole_number
+from .recipe import Floats, Indices, Recipe, draws, midpoints, positive_number, whole_number
 
 
 class Blur(Recipe):
@@ -20,14 +20,11 @@ class Blur(Recipe):
         super().__init__(self.side**2)
         self.grid, self.row_entries = (self.side, self.side), (2 * self.reach + 1) ** 2
 
-    def _along_one_axis(self) -> scipy.sparse.csr_array:
-        """The share of a Gaussian that falls on each pixel, out to 4σ. Light that leaves is lost."""
+    def entries(self, i: Indices, j: Indices) -> scipy.sparse.csr_array:
+        # Along one axis, the share of a Gaussian that falls on each pixel. Light that leaves is lost.
         offsets = np.arange(-self.reach, self.reach + 1)
         shares = ndtr((0.5 - np.abs(offsets)) / self.sigma) - ndtr((-0.5 - np.abs(offsets)) / self.sigma)
-        return scipy.sparse.diags_array(shares, offsets=offsets, shape=self.grid, format="csr")
-
-    def entries(self, i: Indices, j: Indices) -> scipy.sparse.csr_array:
-        T = self._along_one_axis()
+        T = scipy.sparse.diags_array(shares, offsets=offsets, shape=self.grid, format="csr")
         first, last = int(i[0, 0]) // self.side, int(i[-1, 0]) // self.side
         image_rows = scipy.sparse.kron(T[first : last + 1], T, format="csr")
         top = int(i[0, 0]) - first * self.side
@@ -60,13 +57,8 @@ class Gravity3D(Recipe):
         super().__init__(layers * self.side**2, m=self.side**2 if m is None else m)
         self.grid = layers, self.side, self.side
 
-    def stations(self, i: Indices) -> Floats:
-        """North and east of consecutive stations. Two draws each, so a block can skip to its own."""
-        stream = np.random.PCG64(self.seed).advance(2 * int(i.flat[0]))
-        return np.random.Generator(stream).random((i.size, 2))
-
     def entries(self, i: Indices, j: Indices) -> Floats:
-        centres, stations = midpoints(np.arange(self.side), self.side), self.stations(i)
+        centres, stations = midpoints(np.arange(self.side), self.side), draws(self.seed, i, 2)
         area = self.side**2
         first, last = int(j[0, 0]) // area, int(j[0, -1]) // area
         # Stations stand half a cell above the ground, which keeps a cell close to a point mass.

@@ -23,18 +23,9 @@ _STRIP_ENTRIES = 1 << 16
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A test problem in memory.
+    """A test problem in memory: A, the true x, and b free of noise.
 
-    Attributes
-    ----------
-    name : str
-    A : (m, n) ndarray or scipy.sparse.csr_array
-    b : (m,) ndarray
-        The data, free of noise unless it was measured.
-    x : (n,) ndarray or None
-        The true solution; None where the data was measured.
-    grid : tuple of int
-        The shape of x as a curve, image or volume, for ``regularizers.derivative``.
+    Where b was measured, x is None. ``grid`` is the shape of x, for ``regularizers.derivative``.
     """
 
     name: str
@@ -120,6 +111,12 @@ def add_noise(b: ArrayLike, level: float, *, rng: int | np.random.Generator | No
 def midpoints(index: Indices, cells: int) -> Floats:
     """Centres of the given cells when [0, 1] is cut into ``cells`` equal ones."""
     return (index + 0.5) / cells
+
+
+def draws(seed: int, i: Indices, each: int) -> Floats:
+    """``each`` uniform numbers for consecutive rows i. Skipping ahead gives every block the same ones."""
+    stream = np.random.PCG64(seed).advance(each * int(i.flat[0]))
+    return np.random.Generator(stream).random((i.size, each))
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:

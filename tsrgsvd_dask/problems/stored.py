@@ -41,18 +41,9 @@ _VECTOR_COPIES = 5
 
 @dataclass(frozen=True)
 class StoredProblem:
-    """Where ``generate`` put a problem.
+    """Where ``generate`` put a problem's A, b and true x, which is None where the data was measured.
 
-    Attributes
-    ----------
-    A, b, x : str
-        Locations that ``solve`` accepts. ``x`` is None where the data was measured.
-    shape, chunks : tuple of int
-        Of A.
-    grid : tuple of int
-        The shape of x as a curve, image or volume.
-    noise_norm : float
-        ``‖e‖`` of the noise that was added: the ``noise`` of the discrepancy principle.
+    ``shape`` and ``chunks`` are A's, ``grid`` is the shape of x, and ``noise_norm`` is ``‖e‖`` of the noise.
     """
 
     A: str
