@@ -1,6 +1,7 @@
 """The regularizer, applied to tall matrices by the workers."""
 
 from collections.abc import Callable
+from operator import methodcaller
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class TallPenalty:
         return self.times(X).squared_norms()
 
     def soft_modes(self, edges: Edges) -> Tall:
-        whole = self.engine.defer(_soft_modes, self.ref)
+        whole = self.engine.defer(methodcaller("soft_modes"), self.ref)
         return Tall(self.engine, (0, edges[-1]), [whole], self.L.nullity() or 0).cut(edges)
 
     def _by_columns(self, X: Tall, edges: Edges, method: str) -> Tall:
@@ -63,7 +64,3 @@ def _apply(X: Array, columns: slice, L: Penalty, method: str) -> Array:
     # Single precision stays single, whatever the type of L.
     single = np.complex64 if np.iscomplexobj(result) else np.float32
     return result.astype(single, copy=False) if np.finfo(X.dtype).bits == 32 else result
-
-
-def _soft_modes(L: Penalty) -> Array:
-    return L.soft_modes()

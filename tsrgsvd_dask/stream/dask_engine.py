@@ -72,34 +72,22 @@ class GraphEngine(Engine):
         return _Handle(Node(Role.ADOPT, same, (graph, key)))
 
     def fetch(self, *refs: Ref) -> list[Ref]:
-        wanted = [ref if ref in self._wanted or self._done(ref) else self.call(same, ref) for ref in refs]
-        self._flush()
-        return self._gather([handle.node.result for handle in wanted])
+        return self._gather(self.export(*refs))
 
-    def export(self, ref: Ref) -> Ref:
-        if not self._done(ref):
-            ref = ref if ref in self._wanted else self.call(same, ref)
-            self._flush()
-        return ref.node.result
+    def export(self, *refs: Ref) -> list[Ref]:
+        kept = [r if r in self._wanted or r.node.result is not PENDING else self.call(same, r) for r in refs]
+        nodes = [handle.node for handle in self._wanted]
+        self._wanted.clear()
+        for node, result in zip(nodes, self._run(Graph(nodes, self._refer)) if nodes else [], strict=True):
+            node.result, node.args = result, ()
+            self._kept.add(node)
+        return [handle.node.result for handle in kept]
 
     def close(self) -> None:
         self._wanted.clear()
         for node in list(self._kept):
             node.result = None
         self._kept.clear()
-
-    @staticmethod
-    def _done(ref: Ref) -> bool:
-        return ref.node.result is not PENDING
-
-    def _flush(self) -> None:
-        nodes = [handle.node for handle in self._wanted]
-        self._wanted.clear()
-        if not nodes:
-            return
-        for node, result in zip(nodes, self._run(Graph(nodes, self._refer)), strict=True):
-            node.result, node.args = result, ()
-            self._kept.add(node)
 
     @abstractmethod
     def _run(self, graph: Graph) -> list[Ref]:
@@ -153,7 +141,8 @@ class ClusterEngine(GraphEngine):
         return remote.gather(self.client, results)
 
     def close(self) -> None:
-        remote.release([node.result for node in self._kept])
+        for node in list(self._kept):
+            node.result.release()
         super().close()
 
 

@@ -54,17 +54,17 @@ class Engine(ABC):
 
         return get(graph, key)
 
-    @abstractmethod
     def fetch(self, *refs: Ref) -> list[Ref]:
         """Run everything pending and bring ``refs`` to this process.
 
         Every result that the program still refers to is kept where it was computed, so nothing runs
         twice. The others are freed as soon as their last user has run.
         """
+        return list(refs)
 
-    def export(self, ref: Ref) -> Ref:
-        """Compute ``ref`` and return what Dask understands for it: a future, or the value."""
-        return ref
+    def export(self, *refs: Ref) -> list[Ref]:
+        """Like ``fetch``, but on a cluster the results stay there, and futures stand for them."""
+        return list(refs)
 
     def begin(self, label: str) -> None:
         """Title the work that follows."""
@@ -96,6 +96,3 @@ class InlineEngine(Engine):
 
     def call(self, function: Function, *args: Ref) -> Ref:
         return function(*args)
-
-    def fetch(self, *refs: Ref) -> list[Ref]:
-        return list(refs)

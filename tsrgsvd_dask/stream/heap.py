@@ -10,7 +10,7 @@ import platform
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 #: Glibc's default for the second.
@@ -24,12 +24,12 @@ class _Heap:
 
     def __init__(self, trim: int) -> None:
         self._libc, self._trim = ctypes.CDLL(None), trim
-        self._lock, self._users, self._last_use = threading.Lock(), 0, 0.0
-        self._largest = 0
+        self._lock, self._users, self._last_use, self._largest = threading.Lock(), 0, 0.0, 0
         # malloc_trim cannot shrink a thread's own arena. Freeing a block of 64 KiB or more in it can.
         self._blocks: dict[int, bytearray] = {}
 
-    def enter(self, largest: int) -> None:
+    @contextmanager
+    def lenient(self, largest: int) -> Iterator[None]:
         with self._lock:
             self._users += 1
             if not self._largest:
@@ -39,10 +39,11 @@ class _Heap:
                 self._set(largest, max(2 * largest, 32 << 20))
             if (thread := threading.get_ident()) not in self._blocks:
                 self._blocks[thread] = bytearray(_SMALL)
-
-    def leave(self) -> None:
-        with self._lock:
-            self._users, self._last_use = self._users - 1, time.monotonic()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users, self._last_use = self._users - 1, time.monotonic()
 
     def _restore_when_idle(self) -> None:
         while True:
@@ -76,11 +77,5 @@ def reused_memory(megabytes: int = 6) -> Iterator[None]:
     The default covers a first sketch of 8,192 columns. Larger arrays of mixed sizes leave holes in the heap,
     which can take a small worker past its limit. Glibc allows at most 32.
     """
-    if _HEAP is None:
+    with _HEAP.lenient(megabytes << 20) if _HEAP else nullcontext():
         yield
-        return
-    _HEAP.enter(megabytes << 20)
-    try:
-        yield
-    finally:
-        _HEAP.leave()

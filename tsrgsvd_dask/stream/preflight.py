@@ -42,8 +42,7 @@ def check_cluster(client: "Client", sources: Iterable[Probed] = (), targets: Ite
         for item in items
     ]
     scheduler = f"the scheduler at {address_of(client)}"
-    faults = wait_for(client, lambda: _survey(client, scheduler, probes))
-    if faults:
+    if faults := wait_for(client, lambda: _survey(client, scheduler, probes)):
         who, cause = next(iter(faults.items()))
         others = f" ({len(faults) - 1} more failed the check)" if len(faults) > 1 else ""
         raise ClusterError(f"{who} {cause}{others}")

@@ -1,7 +1,7 @@
 """Running a graph on a ``distributed.Client``, with each fault of the cluster as a ``ClusterError``."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
@@ -57,7 +57,8 @@ def compute(
         with _explained():
             wait_for(client, settle)
     except BaseException:
-        release(futures)
+        for future in futures:
+            future.release()
         raise
     return list(futures[: len(keys)])
 
@@ -65,11 +66,6 @@ def compute(
 def gather(client: "Client", futures: "list[Future]") -> list[Ref]:
     with _explained():
         return list(wait_for(client, lambda: client.gather(futures, asynchronous=True)))
-
-
-def release(futures: "Iterable[Future]") -> None:
-    for future in futures:
-        future.release()
 
 
 def _on_worker(function: Function, /, *args: object) -> object:

@@ -179,11 +179,8 @@ class Tall:
         """A lazy Dask array over the blocks, which are computed now and stay where they are."""
         import dask.array as da
 
-        kept = self.astype(dtype).kept()
-        self.engine.fetch()
-        parts = []
-        for block, (a, b) in zip(kept.blocks, pairwise(self.edges), strict=True):
-            value = self.engine.export(block)
+        parts, values = [], self.engine.export(*self.astype(dtype).kept().blocks)
+        for value, (a, b) in zip(values, pairwise(self.edges), strict=True):
             if isinstance(value, np.ndarray):
                 parts.append(da.from_array(value, chunks=-1, name=False))
             else:
