@@ -21,10 +21,7 @@ _PROBE_LOG_VARIANCE = 0.284
 class Regularizer(LinearOperator, ABC):
     """A (p, n) penalty matrix: a SciPy ``LinearOperator`` that also has ``tocsr`` and ``toarray``.
 
-    Attributes
-    ----------
-    grid : tuple of int
-        The shape of x as a curve, image or volume, flattened in C order.
+    ``grid`` is the shape of x as a curve, image or volume, flattened in C order.
     """
 
     grid: tuple[int, ...]

@@ -77,9 +77,7 @@ class Differences(Penalty):
         return prod(min(self.order, side) for side in self.grid)
 
     def soft_modes(self) -> Array:
-        polynomials = (
-            np.vander(np.linspace(-1, 1, n), min(self.order, n), increasing=True) for n in self.grid
-        )
+        polynomials = (np.linspace(-1, 1, n)[:, None] ** np.arange(min(self.order, n)) for n in self.grid)
         return reduce(np.kron, (P / np.linalg.norm(P, axis=0) for P in polynomials))
 
     def norm(self) -> float:

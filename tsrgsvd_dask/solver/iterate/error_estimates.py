@@ -49,13 +49,8 @@ class Bound(Gauge):
 
     def read(self, cg: ConjugateGradients, count: int, *also: Ref) -> tuple[Array, list[Array]]:
         accuracy, lam = self._accuracy, cg.lam
-        wanted = (
-            cg.z.squared_norms(),
-            cg.x.squared_norms(),
-            self._projection.sketch.tail.inner(cg.z),
-            cg.energy,
-        )
-        z, size, unseen, self._energy, *rest = cg.x.engine.fetch(*wanted, *also)
+        wanted = cg.z.squared_norms(), cg.x.squared_norms(), self._projection.sketch.tail.inner(cg.z)
+        z, size, unseen, self._energy, *rest = cg.x.engine.fetch(*wanted, cg.energy, *also)
         self._z, self._size, self._unseen = np.sqrt(z), np.sqrt(size), np.linalg.norm(unseen, axis=0)
         # Sharp when the sketch misses little: x_λ − x = z − M̃⁻¹Eᴴ(I + EM̃⁻¹Eᴴ)⁻¹Ez.
         self._second_order = SAFETY * accuracy.norm(accuracy.tail, lam) * self._unseen
@@ -77,9 +72,8 @@ class Bound(Gauge):
         z is trusted to a twentieth, and carries the rounding errors of the product with A.
         """
         error = self._second_order + self._z / 20 + self._accuracy.product_rounding(lam, self._size)
-        return relative(error, self._size - self._z) + self.floor(
-            lam, residual
-        ), self._energy - self._unseen**2
+        error = relative(error, self._size - self._z) + self.floor(lam, residual)
+        return error, self._energy - self._unseen**2
 
 
 @dataclass

@@ -52,20 +52,16 @@ class DampedSketchInverse(Preconditioner):
         tail = projection.sketch.tail
         profile = tail.by_columns(tail.edges, _transform, L.ref).map(_row_energies, width=1)
         spatial = tail.map(_row_energies, width=1)
-        self._profile = tail.engine.step(
-            _smooth, profile.rows(0, tail.length), spatial.rows(0, tail.length), L.ref
-        )
+        self._profile = tail.engine.step(_smooth, *(X.rows(0, X.length) for X in (profile, spatial)), L.ref)
         null = projection.space.pair.shared_null_space
         known = null.shape[1] and np.isfinite(projection.accuracy.tail.outside)
         self._null = projection.space.Q.times(null) if known else None
 
     def apply(self, R: Tall, lam: Array) -> Tall:
-        space, lam = self._space, self._projection.accuracy.positive(lam)
-
-        def smoother(X: Tall) -> Tall:
-            return X.by_columns(X.edges, _divide, space.L.ref, self._profile, lam)
-
-        within, beyond = space.solve_beyond(self.without_null_space(R), lam, smoother)
+        space, L, lam = self._space, self._space.L.ref, self._projection.accuracy.positive(lam)
+        within, beyond = space.solve_beyond(
+            self.without_null_space(R), lam, lambda X: X.by_columns(X.edges, _divide, L, self._profile, lam)
+        )
         return self.without_null_space(within + beyond)
 
     def without_null_space(self, X: Tall) -> Tall:

@@ -100,12 +100,9 @@ def search(
         near = guess * _STEP ** np.array([min(nodes) - 2.0, max(nodes) + 2.0])
         choice = rule.choose(spectrum, tuple(np.clip(near, low, high)))
         place = np.log(choice.lam / guess) / np.log(_STEP)
-        first, last = (
-            np.ceil(np.log(low / guess) / np.log(_STEP) - 1e-9),
-            np.log(high / guess) / np.log(_STEP),
-        )
+        first, last = np.log([low / guess, high / guess]) / np.log(_STEP)
         around = {int(np.round(at)) + side for at in place for side in (-1, 0, 1)}
-        missing = [node for node in around - nodes if first <= node <= last]
+        missing = [node for node in around - nodes if first - 1e-9 <= node <= last]
         if not missing or len(nodes) >= _MOST_NODES or job.steps_left - stop < 3:
             break
         wanted = sorted(missing, key=lambda node: (np.abs(place - node).min(), -node))[:together]

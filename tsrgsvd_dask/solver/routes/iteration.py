@@ -66,12 +66,9 @@ class Iteration:
         else:
             assert self._known.projection is not None
             typical = float(np.median(np.minimum(start.choice.lam, start.spectrum.gamma[-1])))
-            guess, scale = (
-                max(typical, float(start.spectrum.gamma[0]) / 10),
-                self._known.projection.accuracy.scale,
-            )
-        floor = job.A.eps ** (2 / 3) * scale
-        floor = max(floor, self.least_lam)
+            guess = max(typical, float(start.spectrum.gamma[0]) / 10)
+            scale = self._known.projection.accuracy.scale
+        floor = max(job.A.eps ** (2 / 3) * scale, self.least_lam)
         guess = max(self.first_lam or guess, floor)
         b = batch.b if batch.x0 is None else batch.b - job.A.forward(batch.x0)
 
@@ -85,9 +82,8 @@ class Iteration:
             search(self._system, b.take(group), rule.take(group), guess, floor, steps / len(groups), together)
             for group in groups
         ]
-        lam, edge = (
-            np.resize(np.concatenate([getattr(f.choice, name) for f in found]), count) for name in _PARTS
-        )
+        lam = np.resize(np.concatenate([f.choice.lam for f in found]), count)
+        edge = np.resize(np.concatenate([f.choice.edge for f in found]), count)
         change = found[0].change.beside(*(f.change for f in found[1:]))
         if change.width < count:
             change = change.map(np.matmul, np.eye(count, dtype=np.float32)[groups[0]], width=count)
@@ -101,9 +97,6 @@ class Iteration:
         probe = job.A.random_columns(job.seed, Stream.ROUNDING, range(1))
         size_A, size_L = job.A.engine.fetch(job.A.forward(probe).squared_norms(), job.L.squared_norms(probe))
         return float(np.sqrt((size_A[0] or 1.0) / (size_L[0] or 1.0)))
-
-
-_PARTS = ("lam", "edge")
 
 
 def _unmeasured(x: Tall, choice: Choice) -> Answer:
