@@ -11,7 +11,7 @@ import numpy as np
 
 from ..blocks.memory import Resources, choose_layout
 from ..dense.arrays import Array
-from ..dense.rules import Lam, PerColumn, Rule
+from ..dense.rules import Lam, Rule
 from ..operators.data import Data, as_weights
 from ..operators.operator import Operator
 from ..operators.penalty import TallPenalty
@@ -59,10 +59,7 @@ class SharedSolver:
         sample_b: Array,
         *,
         lam: Lam = "auto",
-        first_lam: float | None = None,
-        least_lam: float = 0.0,
-        most_lam: float = math.inf,
-        noise: PerColumn | None = None,
+        within: tuple[float, float],
         weights: Array | None = None,
         rtol: float = 1e-3,
         columns: int = 1,
@@ -71,17 +68,13 @@ class SharedSolver:
     ) -> "SharedSolver":
         """``columns`` counts all the right-hand sides to come, and ``memory`` is what this process may use.
 
-        A rule for λ starts at ``first_lam`` and keeps within ``least_lam`` and ``most_lam``, beyond which
-        the caller knows that x gains nothing. An operator with ``tsrgsvd_exact()``, which gives it in
-        double precision, is factored completely if that is cheaper than iterating.
+        A supplies a preconditioner. If it has ``tsrgsvd_exact``, it is factored completely where that is
+        cheaper. A rule keeps λ ``within`` a range beyond which the caller knows that x gains nothing.
         """
         options, seed, resources = Options(rtol=rtol), as_seed(rng), local_resources(memory=memory)
         problem = Problem(A, L, weights)
         data = Data(sample_b, None, problem.shape)
-        if problem.matrix.preconditioner:
-            job = _unplanned(problem, resources, seed, 8 * SAMPLE)
-        else:
-            job = problem.job(InlineEngine(), resources, options, seed, data.count)
+        job, (least_lam, most_lam) = _unplanned(problem, resources, seed, 8 * SAMPLE), within
         costs, rank, projection = Costs(problem.matrix.storage, 1), min(problem.shape), None
         if isinstance(A, HasExact) and costs.sketch(0, rank) < _USUAL_STEPS * costs.step(0, columns):
             # Double precision, or the factorization would be no more exact than the iteration.
@@ -93,17 +86,16 @@ class SharedSolver:
                 job.history += factoring.history
 
         driver = Driver(job, options, Known(projection), columns)
-        driver.iteration.first_lam, driver.iteration.least_lam = first_lam, least_lam
-        rule, settings = Rule.parse(lam, noise, data.count, shared=True), problem.settings(options, seed)
+        driver.iteration.first_lam, driver.iteration.least_lam = 2.5 * least_lam, least_lam
+        rule, settings = Rule.parse(lam, None, data.count, shared=True), problem.settings(options, seed)
         sample = _run(driver, data, rule, settings)
         if rule.name != "fixed":
             bounded = min(max(sample.lam, least_lam), most_lam)
             if not math.isclose(bounded, sample.lam, rel_tol=0.02):
                 sample = _run(driver, data, Rule.parse(bounded, None, data.count), settings)
             elif bounded <= 1.02 * least_lam:
-                sample = replace(
-                    sample, warnings=tuple(w for w in sample.warnings if w.code != "lambda-on-bound")
-                )
+                warnings = tuple(w for w in sample.warnings if w.code != "lambda-on-bound")
+                sample = replace(sample, warnings=warnings)
         return cls(float(sample.lam), sample, job, options, driver.projection, driver.iteration.calibration)
 
     def solve(self, b: Array, weights: Array | None = None) -> Solution:

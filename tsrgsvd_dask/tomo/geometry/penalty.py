@@ -33,28 +33,20 @@ class DiscDifferences(Penalty):
         image, (across, down) = self.domain.image(x), self._pairs
         return np.concatenate([np.diff(image, axis=1)[across], np.diff(image, axis=0)[down]])
 
-    def _divergence(self, across: Array, down: Array) -> Array:
-        image = np.zeros(self.domain.inside.shape, across.dtype)
-        image[:, 1:] = across
+    def _laplacian(self, x: Array) -> Array:
+        image, pairs = self.domain.image(x), self._pairs
+        across, down = np.diff(image, axis=1) * pairs[0], np.diff(image, axis=0) * pairs[1]
+        image[:, 0], image[:, 1:] = 0, across
         image[:, :-1] -= across
         image[1:] += down
         image[:-1] -= down
         return self.domain.vector(image)
 
-    def _transposed(self, y: Array) -> Array:
-        across, down = (np.zeros(pairs.shape, y.dtype) for pairs in self._pairs)
-        across[self._pairs[0]], down[self._pairs[1]] = np.split(y, 2)
-        return self._divergence(across, down)
-
-    def _laplacian(self, x: Array) -> Array:
-        image, (across, down) = self.domain.image(x), self._pairs
-        return self._divergence(np.diff(image, axis=1) * across, np.diff(image, axis=0) * down)
-
     def _matmat(self, X: Array) -> Array:
         return by_column(self._differences, X, self.shape[0])
 
     def _rmatmat(self, Y: Array) -> Array:
-        return by_column(self._transposed, Y, self.shape[1])
+        return self.tocsr().T @ Y
 
     def gram(self, X: Array) -> Array:
         return by_column(self._laplacian, X, self.shape[1])

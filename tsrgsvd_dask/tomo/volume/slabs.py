@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from ...dense.rules import Lam
 from ...errors import Notice
 from ...solver.repeated import SharedSolver
 from ...solver.solution import Solution
@@ -43,7 +45,7 @@ class SliceSolver:
         survey: Survey,
         angles: Floats,
         settings: Settings,
-        lam: float | str,
+        lam: Lam,
         seed: int,
         memory: int,
     ) -> "SliceSolver":
@@ -55,29 +57,15 @@ class SliceSolver:
         # Slices differ in their dead pixels. Those are filled in here, for the choice of λ only.
         b = np.stack([layout.widen(filled(each), geometry.rays).ravel() for each in sinograms], axis=1)
         weights, least = _take_mask(b, layout.weights(geometry.rays)), _least_lam(angles)
-
-        def shared(data: Array, lam: float | str, rtol: float, columns: int) -> SharedSolver:
-            return SharedSolver.prepare(
-                A,
-                L,
-                data,
-                lam=lam,
-                first_lam=2.5 * least,
-                least_lam=least,
-                most_lam=most_lam(domain.n, len(angles)),
-                weights=weights,
-                rtol=rtol,
-                columns=columns,
-                rng=seed,
-                memory=memory,
-            )
-
+        within = least, most_lam(domain.n, len(angles))
+        shared = partial(SharedSolver.prepare, A, L, within=within, weights=weights, rng=seed, memory=memory)
         solved = {z: column for column, z in enumerate(indices) if not np.isnan(sinograms[column]).any()}
         if layout.truncated and isinstance(lam, str):
             solved = {}
-            pilot = shared(b, 2 * least, 0.03, b.shape[1]).sample.x.reshape(domain.size, -1)
+            pilot = shared(b, lam=2 * least, rtol=0.03, columns=b.shape[1]).sample.x.reshape(domain.size, -1)
             b = _without_misfit(b, A.matmat(pilot), len(angles), layout.measured(geometry.rays))
-        return cls(shared(b, lam, settings.rtol, settings.depth), survey, geometry.rays, solved)
+        solver = shared(b, lam=lam, rtol=settings.rtol, columns=settings.depth)
+        return cls(solver, survey, geometry.rays, solved)
 
     @reused_memory(32)
     def solve(self, stack: Stack, start: int, stop: int) -> tuple[Array, Array]:
