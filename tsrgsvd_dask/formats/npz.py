@@ -90,15 +90,12 @@ class NpzFile:
 
     def _coordinates(self, data: Array, m: int, n: int) -> Iterator[Triplets]:
         if "coords" in self._members:
-            stacked = self._indices("coords", (self._load("shape").shape[0], *data.shape), data, 1)
+            stored = [self._indices("coords", (self._load("shape").shape[0], *data.shape), data, 1)]
         else:
-            separate = [self._indices(key, data.shape, data, 1) for key in ("row", "col")]
+            stored = [self._indices(key, data.shape, data, 1) for key in ("row", "col")]
         for start in range(0, data.shape[0], BATCH_ENTRIES):
             part = slice(start, start + BATCH_ENTRIES)
-            if "coords" in self._members:
-                axes = list(take(stacked, slice(None), part))
-            else:
-                axes = [take(indices, part) for indices in separate]
+            axes = take(stored[0], slice(None), part) if len(stored) == 1 else [take(i, part) for i in stored]
             yield (axes[0] if len(axes) == 2 else np.zeros_like(axes[0])), axes[-1], take(data, part)
 
     def _diagonals(self, data: Array, m: int, n: int) -> Iterator[Triplets]:

@@ -51,9 +51,7 @@ class SparseZarrSource(RangedSource):
             block = self._read_block(piece.coords[0])
             if piece.in_chunk[0] != slice(0, block.shape[0]):
                 block = block[piece.in_chunk[0]]
-            blocks.append(
-                block if columns == range(self.shape[1]) else block[:, columns.start : columns.stop]
-            )
+            blocks.append(block if len(columns) == self.shape[1] else block[:, columns.start : columns.stop])
         return blocks[0] if len(blocks) == 1 else vstack(blocks, format="csr")
 
     @property
@@ -64,9 +62,8 @@ class SparseZarrSource(RangedSource):
         rows = block_ranges(index, self.shape)[0]
         if rows.step != 1:
             return self._csr_bytes(len(rows), int(self._row_nnz.read(index[0]).sum()))
-        return self._csr_bytes(
-            len(rows), self._nnz_above(rows.stop) - self._nnz_above(rows.start) if rows else 0
-        )
+        nnz = self._nnz_above(rows.stop) - self._nnz_above(rows.start) if rows else 0
+        return self._csr_bytes(len(rows), nnz)
 
     def probe(self) -> None:
         self._row_nnz.probe()

@@ -5,7 +5,6 @@ import os
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
@@ -191,8 +190,9 @@ class _Job:
             assert isinstance(matrix, Source)
         rows = _rows_per_block(matrix, self.chunk_bytes // 2)
         self.store["inputs"].append(matrix)
+        read, dtype = matrix.read, matrix.dtype
         return write_sparse(
-            self.destination, (m, n), matrix.dtype, rows, partial(_rows, matrix), self.engine, **self.store
+            self.destination, (m, n), dtype, rows, lambda a, b: read(slice(a, b)), self.engine, **self.store
         )
 
     def _entries(self, matrix: Source) -> Iterator[Triplets]:
@@ -207,10 +207,6 @@ class _Job:
 
 def _copy(array: Array, target: ArrayTarget, block: Block) -> None:
     target.write(block, take(array, *block).astype(target.dtype, copy=False))
-
-
-def _rows(matrix: Source, start: int, stop: int) -> sparse.csr_array:
-    return matrix.read(slice(start, stop))
 
 
 def _move(batch: Triplets, old_width: int, new_width: int, transpose: bool) -> Triplets:

@@ -136,9 +136,8 @@ def _blocks(array: Values) -> Iterator[Block]:
     delayed = array.to_delayed().ravel()
     step = max(1, _BATCH_BYTES // nbytes_of(array.chunksize, array.dtype))
     for start in range(0, len(places), step):
-        yield from zip(
-            places[start : start + step], dask.compute(*delayed[start : start + step]), strict=True
-        )
+        batch = slice(start, start + step)
+        yield from zip(places[batch], dask.compute(*delayed[batch]), strict=True)
 
 
 def _as_matrix(array: Values) -> Values:

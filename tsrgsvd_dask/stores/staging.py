@@ -21,14 +21,8 @@ _CHUNK_BYTES = 64 << 20
 class StagedGroup:
     """A group being written into ``folder``.
 
-    Attributes
-    ----------
-    attrs : dict
-        Stored at the end inside the mark. NumPy values, NaN and infinity are allowed.
-    root_attrs : dict
-        Stored beside the mark, for other programs.
-    restarted : bool
-        Whether resumable work on this output exists that was done under another fingerprint.
+    ``attrs`` are stored at the end inside the mark, and ``root_attrs`` beside it, for other programs.
+    ``restarted`` says that resumable work on this output exists, done under another fingerprint.
     """
 
     def __init__(self, workspace: Workspace, kind: str) -> None:
@@ -152,10 +146,8 @@ def staged_array(
 
 def _check_chunks(folder: Folder, targets: Iterable[ArrayTarget]) -> None:
     present = set(folder.location.files())
-    for target in targets:
-        if absent := target.missing(present):
-            key = target.key(absent[0])
-            raise OSError(f"{key} of {folder.name} was not written where the client can see it")
+    for key in (target.key(coords) for target in targets for coords in target.missing(present)):
+        raise OSError(f"{key} of {folder.name} was not written where the client can see it")
     for key in present:  # What a killed worker was in the middle of.
         last = key.rpartition("/")[2]
         if last.startswith(".probe-") or (last.startswith(".") and last.endswith(".partial")):

@@ -56,15 +56,13 @@ def _read(source: Source, rows: slice) -> Array:
 
 
 def read_small(group: StoredGroup, name: str, *shape: int | None) -> Array:
-    """A whole array, whose shape is checked along every axis that is not None."""
     return np.array(checked(group, name, *shape).read())
 
 
 def checked(group: StoredGroup, name: str, *shape: int | None) -> Source:
+    """An array whose shape is checked along every axis that is not None."""
     source = group[name]
-    fits = len(source.shape) == len(shape) and all(
-        n in (None, m) for n, m in zip(shape, source.shape, strict=False)
-    )
-    if not fits:
-        raise InputError(f"{group.name} is damaged: its array {name!r} has the shape {source.shape}")
+    found = source.shape
+    if len(found) != len(shape) or any(n not in (None, m) for n, m in zip(shape, found, strict=True)):
+        raise InputError(f"{group.name} is damaged: its array {name!r} has the shape {found}")
     return source

@@ -22,15 +22,8 @@ from ..formats.access.zarr_chunks import ChunkCodec
 class Folder:
     """A folder that the client made and tasks write into.
 
-    Attributes
-    ----------
-    location : Location
-    name : str
-        Where the output will end up, for messages.
-    run : str
-        Identifies the job.
-    witness : Location
-        A file of the client's making. A worker that cannot see it has another file system.
+    ``name`` is where the output will end up, for messages, and ``run`` identifies the job. ``witness`` is a
+    file of the client's making: a worker that cannot see it has another file system.
     """
 
     location: Location

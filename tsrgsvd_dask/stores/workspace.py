@@ -236,9 +236,7 @@ class Workspace:
             for batch in (described & {*METADATA_FILES}, described - {*METADATA_FILES}, previous - described):
                 _each(filesystem.rm_file, [f"{final}/{key}" for key in batch])
             for batch in (set(keys) - metadata, metadata, {"zarr.json"}):
-                _each(
-                    filesystem.cp_file, [f"{new}/{key}" for key in batch], [f"{final}/{key}" for key in batch]
-                )
+                _each(filesystem.cp_file, *([f"{root}/{key}" for key in batch] for root in (new, final)))
             filesystem.rm_file(f"{final}/{_REPLACING}")
         except Exception as error:
             cause, rescue = self.destination.describe(error), self.folder.location

@@ -28,8 +28,9 @@ class Assembler:
     #: Whether large arrays must stay out of memory.
     bounded = False
 
-    def reserve(self, name: str, nbytes: int) -> None:
+    def reserve(self, name: str, nbytes: int, shape: tuple[int, ...] = ()) -> None:
         """Refuse an array of this size if it cannot be held."""
+        limits.check_declared(name, shape, nbytes)
         limits.check_loadable(name, nbytes)
 
     def dense(
@@ -43,21 +44,17 @@ class Assembler:
         """The array whose values, in ``order``, are those of the pieces. ``shape[0]`` may be -1."""
         dtype = np.dtype(dtype).newbyteorder("=")
         if shape[:1] != (-1,):
-            self._admit(name, shape, nbytes_of(shape, dtype))
+            self.reserve(name, nbytes_of(shape, dtype), shape)
         return self._collect(name, (np.ascontiguousarray(p, dtype) for p in pieces), shape, dtype, order)
 
     def sparse(
         self, name: str, batches: Iterable[Triplets], shape: tuple[int, int], dtype: np.dtype, nnz: int
     ) -> Array:
         """The matrix with about ``nnz`` entries, in any order. Those that repeat are added."""
-        self._admit(name, shape, sparse_bytes(max(shape), nnz, dtype))
+        self.reserve(name, sparse_bytes(max(shape), nnz, dtype), shape)
         index = index_dtype(*shape)
         record = np.dtype([("row", index), ("column", index), ("value", dtype)])
         return self._sort(name, (_records(name, batch, shape, record) for batch in batches), shape, record)
-
-    def _admit(self, name: str, shape: tuple[int, ...], nbytes: int) -> None:
-        limits.check_declared(name, shape, nbytes)
-        self.reserve(name, nbytes)
 
     def _collect(
         self, name: str, pieces: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, order: Order
@@ -82,7 +79,8 @@ class DiskAssembler(Assembler):
     def __init__(self, folder: str) -> None:
         self.folder, self._files = folder, 0
 
-    def reserve(self, name: str, nbytes: int) -> None:
+    def reserve(self, name: str, nbytes: int, shape: tuple[int, ...] = ()) -> None:
+        limits.check_declared(name, shape, nbytes)
         check_space(name, nbytes, os.path.dirname(self.folder))
 
     def new_path(self) -> str:

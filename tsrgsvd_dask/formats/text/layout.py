@@ -26,30 +26,14 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a table's numbers are.
+    """Where a table's numbers are."""
 
-    Attributes
-    ----------
-    start : int
-        The line number of the first row of numbers.
-    width : int
-        Cells in a row, not counting empty ones at its end.
-    columns : list of int
-        The cells to read, counted from 0.
-    blank : list of int
-        Cells that are empty in every row, as when a sheet starts in its second column.
-    names : list of str
-        The header's cells, if there is one.
-    header_if_long : bool
-        The first row is a header if the rest has the length that the caller expects.
-    """
-
-    start: int
-    width: int
-    columns: list[int]
-    blank: list[int]
-    names: list[str]
-    header_if_long: bool = False
+    start: int  # The line number of the first row of numbers.
+    width: int  # Cells in a row, not counting empty ones at its end.
+    columns: list[int]  # The cells to read, counted from 0.
+    blank: list[int]  # Cells that are empty in every row, as when a sheet starts in its second column.
+    names: list[str]  # The header's cells, if there is one.
+    header_if_long: bool  # The first row is a header if the rest has the length that the caller expects.
 
 
 def find_layout(
