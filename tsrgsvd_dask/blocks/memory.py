@@ -211,9 +211,8 @@ def _in_memory(storage: Storage, resources: Resources, width: int) -> Layout:
 
 def _tall_limits(storage: Storage, resources: Resources, width: int, columns: int) -> tuple[int, int, int]:
     """``block_rows``, ``block_entries`` and ``max_rank``."""
-    rank = _max_rank(
-        storage, resources, (1 - resources.task_share) * resources.usable * resources.workers, width
-    )
+    room = (1 - resources.task_share) * resources.usable * resources.workers
+    rank = _max_rank(storage, resources, room, width)
     block = int(min(_TALL_BLOCK_BYTES, resources.task_budget / _BLOCK_COPIES) / storage.word)
     # A node of the TSQR tree stacks two triangles, which must fit like any block.
     rank = max(width, min(rank, int((block / 2) ** 0.5)))
@@ -233,9 +232,8 @@ def _in_panels(
 ) -> Layout:
     m, n = storage.shape
     chunks, other = (storage.rows, n) if variant == "rows" else (storage.columns, m)
-    panels = _group(
-        chunks, min(_panel_target(storage, resources, _THINNEST_PANEL * other) / other, block_rows)
-    )
+    thickness = _panel_target(storage, resources, _THINNEST_PANEL * other) / other
+    panels = _group(chunks, min(thickness, block_rows))
     count, slots = len(panels) - 1, resources.workers * resources.threads
     # Several strips per thread balance the load; few strips mean few partial results to move.
     strips = max(4 * slots, ceil(storage.nbytes / _STRIP_BYTES), ceil(panels[-1] / block_rows))
@@ -255,9 +253,8 @@ def _in_panels(
 def _in_tiles(storage: Storage, resources: Resources, block_rows: int, block: int, rank: int) -> Layout:
     target = _panel_target(storage, resources)
     tall, wide = _thickest(storage.rows), _thickest(storage.columns)
-    across = _split(
-        _group(storage.columns, min(max(target**0.5, wide), target / tall, block_rows)), block_rows
-    )
+    breadth = min(max(target**0.5, wide), target / tall, block_rows)
+    across = _split(_group(storage.columns, breadth), block_rows)
     rows = _split(_group(storage.rows, min(target / _thickest(across), block_rows)), block_rows)
     reads = ceil(tall / block_rows) * ceil(wide / block_rows)
     entries = _thickest(rows) * _thickest(across)

@@ -4,39 +4,31 @@ from typing import Any
 
 import click
 
-from .options import (
-    Cluster,
-    Shape,
-    cluster_options,
-    examples,
-    json_option,
-    output_option,
-    overwrite_option,
-    progress_option,
-    storage_option,
-)
+from . import options
 from .output import finish
 
 
 @click.command(
-    epilog=examples(
+    epilog=options.examples(
         "tsrgsvd convert A.mtx.gz -o A.zarr",
         "tsrgsvd convert survey.mat:model.G -o G.zarr --transpose",
         "tsrgsvd convert projections.npy -o A.zarr --reshape 32x225",
     )
 )
 @click.argument("source", metavar="FILE[:NAME]")
-@output_option("The Zarr store to write.")
-@click.option("--reshape", type=Shape(), help="New shape, such as 32x225, with the values in C order.")
+@options.output_option("The Zarr store to write.")
+@click.option(
+    "--reshape", type=options.Shape(), help="New shape, such as 32x225, with the values in C order."
+)
 @click.option("--transpose", is_flag=True, help="Exchange rows and columns, after any --reshape.")
 @click.option("--compression", type=click.Choice(["none", "zstd"]), default="none", show_default=True)
-@cluster_options
-@storage_option
-@overwrite_option
-@progress_option
-@json_option
+@options.cluster_options
+@options.storage_option
+@options.overwrite_option
+@options.progress_option
+@options.json_option
 def convert(
-    source: str, output: str, compression: str, cluster: Cluster, as_json: bool, **options: Any
+    source: str, output: str, compression: str, cluster: options.Cluster, as_json: bool, **options: Any
 ) -> int:
     """Copy an array to Zarr, chunked for the solver, in bounded memory.
 

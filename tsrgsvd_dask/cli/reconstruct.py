@@ -4,29 +4,16 @@ from typing import Any
 
 import click
 
-from .options import (
-    Cluster,
-    Count,
-    Number,
-    cluster_options,
-    examples,
-    json_option,
-    lam_option,
-    output_option,
-    overwrite_option,
-    progress_option,
-    seed_option,
-    storage_option,
-)
+from . import options
 from .output import finish
 
 
 def _center(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
-    return "auto" if text.lower() == "auto" else Number(zero=True).convert(text, param, ctx)
+    return "auto" if text.lower() == "auto" else options.Number(zero=True).convert(text, param, ctx)
 
 
 @click.command(
-    epilog=examples(
+    epilog=options.examples(
         "tsrgsvd reconstruct tooth.h5 -o tooth.zarr",
         "tsrgsvd reconstruct scan.nxs -o try.zarr --slices 1000:1002 --remove-stripes",
         "tsrgsvd reconstruct tiffs/ -o vol.zarr --angles 0:180 --flats flat.tif",
@@ -35,7 +22,7 @@ def _center(ctx: click.Context, param: click.Parameter, text: str) -> float | st
     )
 )
 @click.argument("scan")
-@output_option("Where to write the OME-Zarr volume.", "VOL.zarr")
+@options.output_option("Where to write the OME-Zarr volume.", "VOL.zarr")
 @click.option("--data", metavar="PATH", help="The projections within an HDF5 file or Zarr group.")
 @click.option("--flats", metavar="PATH", help="Flat fields: within SCAN, a file, or a folder of TIFFs.")
 @click.option("--darks", metavar="PATH", help="Dark fields, likewise.")
@@ -56,8 +43,8 @@ def _center(ctx: click.Context, param: click.Parameter, text: str) -> float | st
     callback=_center,
     help="Detector column of the rotation axis, from 0.",
 )
-@click.option("--size", type=Count(), help="Side of the images.  [default: the detector's width]")
-@click.option("--bin", "binning", type=Count(), default=1, help="Average N x N detector pixels.")
+@click.option("--size", type=options.Count(), help="Side of the images.  [default: the detector's width]")
+@click.option("--bin", "binning", type=options.Count(), default=1, help="Average N x N detector pixels.")
 @click.option("--log/--no-log", default=None, help="Take the logarithm.  [default: of intensities]")
 @click.option("--remove-stripes", is_flag=True, help="Remove the stripes that become rings.")
 @click.option("--pixel-size", metavar="LENGTH", help="Of the detector: millimetres, or such as 0.65um.")
@@ -67,16 +54,22 @@ def _center(ctx: click.Context, param: click.Parameter, text: str) -> float | st
 @click.option(
     "--reg", type=click.Choice(["d1", "identity"]), default="d1", show_default=True, help="L within a slice."
 )
-@lam_option
-@click.option("--rtol", type=Number(), help="Relative accuracy of each slice.  [default: 0.003]")
-@cluster_options
-@storage_option
-@seed_option
-@overwrite_option
-@progress_option
-@json_option
+@options.lam_option
+@click.option("--rtol", type=options.Number(), help="Relative accuracy of each slice.  [default: 0.003]")
+@options.cluster_options
+@options.storage_option
+@options.seed_option
+@options.overwrite_option
+@options.progress_option
+@options.json_option
 def reconstruct(
-    scan: str, output: str, cluster: Cluster, rtol: float | None, seed: int, as_json: bool, **options: Any
+    scan: str,
+    output: str,
+    cluster: options.Cluster,
+    rtol: float | None,
+    seed: int,
+    as_json: bool,
+    **options: Any,
 ) -> int:
     """Reconstruct a tomography scan into an OME-Zarr volume.
 

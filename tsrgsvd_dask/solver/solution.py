@@ -106,9 +106,8 @@ def _shortfall(error: Array, rtol: float) -> str:
 
 
 def _diagnostics(answer: Answer, projection: Projection | None) -> Diagnostics:
-    sigma, bound = (
-        (projection.sketch.sigma, projection.sketch.residual_bound) if projection else (np.zeros(0), np.nan)
-    )
+    sketch = projection and projection.sketch
+    sigma, bound = (sketch.sigma, sketch.residual_bound) if sketch else (np.zeros(0), np.nan)
     spectrum, lam = answer.spectrum, answer.lambdas
     if spectrum is None:
         empty = np.zeros(0)

@@ -55,9 +55,8 @@ def make_plan(matrix: Matrix, options: Options, resources: Resources, columns: i
     else:
         fan_in = layout.fan_in(width)
         # Partial results wait for their siblings at each level of the tree.
-        waiting = (
-            min(tasks, (fan_in - 1) * ceil(log(max(tasks, 2), fan_in)) + 1) * width * layout.column_bytes
-        )
+        partials = min(tasks, (fan_in - 1) * ceil(log(max(tasks, 2), fan_in)) + 1)
+        waiting = partials * width * layout.column_bytes
         running = layout.task_bytes(width) + (fan_in - 2) * width * layout.column_bytes
         worker = BASELINE + int(resources.threads * running + waiting + kept / resources.workers)
     if client > resources.client_memory:
