@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Command = Callable[..., int]
 Decorator = Callable[[Command], Command]
 Storage = dict[str, object] | None
+Ends = tuple[float | None, float | None]
 
 _RULES = ("auto", "gcv", "lcurve", "discrepancy")
 _TRUTHS = {"true": True, "false": False}
@@ -100,6 +101,29 @@ def shape_text(shape: Sequence[int]) -> str:
     return "x".join(map(str, shape))
 
 
+class Bounds(click.ParamType):
+    """LOW:HIGH, of which one may be left out. With ``files``, what is not made of numbers is a file."""
+
+    name = "low:high"
+
+    def __init__(self, *, files: bool = False) -> None:
+        self.files = files
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> Ends | str:
+        try:
+            low, high = (float(end) if end.strip() else None for end in value.split(":"))
+        except ValueError:
+            if self.files and re.search(r"[^-+\d\s.,:;eE()\[\]]", value):
+                return value
+            self.fail(f"{value!r} is not LOW:HIGH, such as 0: or -1:1.")
+        least, most = -math.inf if low is None else low, math.inf if high is None else high
+        if not (least <= most and least < math.inf and most > -math.inf):
+            self.fail(f"no number lies within {value}.")
+        if low is None and high is None:
+            self.fail("give LOW, HIGH or both, such as 0: or -1:1.")
+        return low, high
+
+
 def _lambda(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
     if text.lower() in _RULES:
         return text.lower()
@@ -143,6 +167,7 @@ lam_option = click.option(
     metavar="RULE|NUMBER",
     help=f"Lambda, or the rule that chooses it: {', '.join(_RULES)}.",
 )
+bounds_option = click.option("--bounds", type=Bounds(), help="Keep x within these, such as 0: or -1:1.")
 seed_option = click.option(
     "--seed", type=Count(0), default=0, show_default=True, help="Seed of the random numbers."
 )
