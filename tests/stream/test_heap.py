@@ -43,3 +43,21 @@ def test_tasks_reuse_memory_and_then_give_it_back():
     first, second, kept, afterwards = json.loads(output)
     assert second < first / 10 < afterwards
     assert kept <= 4e6
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc has the setting")
+def test_a_process_that_began_without_the_setting_keeps_its_own_tuning():
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    script = """
+import os, resource, time
+os.environ["MALLOC_TRIM_THRESHOLD_"] = "65536"  # As a LocalCluster leaves it.
+from tsrgsvd_dask.stream.heap import reused_memory
+with reused_memory():
+    pass
+time.sleep(1)
+before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+for _ in range(200):
+    b"x" * (1 << 20)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+"""
+    assert int(subprocess.check_output([sys.executable, "-c", script], env=environment)) < 10 * 256

@@ -5,12 +5,13 @@ faults then take a tenth of a pass over A, and a third of an iteration on images
 """
 
 import ctypes
-import os
 import platform
+import re
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 #: Glibc's default for the second.
@@ -61,10 +62,18 @@ class _Heap:
 
 
 def _find_heap() -> _Heap | None:
-    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    if not trim.isdecimal() or "MALLOC_MMAP_THRESHOLD_" in os.environ or platform.libc_ver()[0] != "glibc":
+    """Glibc's own tuning, once overridden, never returns. So only a process that began without it is touched.
+
+    ``os.environ`` does not tell: a LocalCluster writes the variable there long after glibc has looked.
+    """
+    try:
+        at_start = Path("/proc/self/environ").read_bytes()
+    except OSError:
         return None
-    return _Heap(int(trim))
+    trim = re.search(rb"(?:^|\0)MALLOC_TRIM_THRESHOLD_=(\d+)\0", at_start)
+    if not trim or b"mmap_threshold" in at_start.lower() or platform.libc_ver()[0] != "glibc":
+        return None
+    return _Heap(int(trim[1]))
 
 
 _HEAP = _find_heap()
