@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Protocol
 
 import cloudpickle
+import dask
 
 from .._version import __version__
 from ..errors import ClusterError
@@ -16,7 +17,7 @@ from .watch import address_of, patience, wait_for
 if TYPE_CHECKING:
     from distributed import Client
 
-#: Workers that were started together with the job get this long to register.
+#: Workers that were started together with the job get this long to register, unless more is known.
 _FIRST_WORKER_SECONDS = 5.0
 
 
@@ -53,17 +54,20 @@ async def _survey(client: "Client", scheduler: str, probes: list[tuple[str, byte
     check = _Check(), __version__, remote_check.python_version()
     on_scheduler = asyncio.ensure_future(client.run_on_scheduler(*check, []))
     asked: dict[str, asyncio.Future[dict[str, object]]] = {}
-    started = time.monotonic()
+    started, request = time.monotonic(), None
     try:
         while True:
             # Asked again on every turn, because a worker that has died will never answer.
             workers = await client.nthreads(asynchronous=True)
             for address in workers.keys() - asked.keys():
                 run = client.run(*check, probes, workers=[address], on_error="return")
-                asked[address] = asyncio.ensure_future(run)
+                asked[address], started = asyncio.ensure_future(run), time.monotonic()
             pending = [address for address in workers if not asked[address].done()]
             waited = time.monotonic() - started
-            if not workers and waited > _FIRST_WORKER_SECONDS:
+            if not workers and request is None:
+                # An adaptive cluster starts a worker only when a task waits for one.
+                request = client.submit(int, pure=False)
+            if not workers and waited > _FIRST_WORKER_SECONDS and not await _expects_workers(client):
                 return {scheduler: "has no workers: start some, or wait until they have connected"}
             if pending and waited > patience():
                 return {f"worker {pending[0]}": f"has not answered the check for {patience():g} s"}
@@ -74,14 +78,26 @@ async def _survey(client: "Client", scheduler: str, probes: list[tuple[str, byte
         answers = {scheduler: await on_scheduler}
         answers |= {f"worker {address}": asked[address].result()[address] for address in sorted(workers)}
     finally:
-        for request in (on_scheduler, *asked.values()):
-            request.cancel()
+        for question in (on_scheduler, *asked.values()):
+            question.cancel()
+        if request is not None:
+            request.release()
     # A connection that broke is a worker dying just now. The job survives that like any other death.
     return {
         who: cause if isinstance(cause, str) else f"cannot run the check: {cause!r}"
         for who, cause in answers.items()
         if cause is not None and not isinstance(cause, OSError)
     }
+
+
+async def _expects_workers(client: "Client") -> bool:
+    """Whether a cluster manager has asked for workers or may yet, or the user has said how long to wait."""
+    if dask.config.get("distributed.scheduler.no-workers-timeout", None):
+        return True
+    if client.cluster is None:
+        return bool(await client.get_metadata(["cluster-manager-info"], None))
+    # Nothing public says that a cluster adapts, and it may look at its tasks only once a minute.
+    return bool(getattr(client.cluster, "plan", True) or getattr(client.cluster, "_adaptive", None))
 
 
 class _Check:

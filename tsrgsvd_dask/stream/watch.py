@@ -119,5 +119,5 @@ class _Watch:
             raise ClusterError(f"the scheduler at {self._address} has had no workers for {limit:g} s")
         elif now - self._saw_workers > _WARN_WITHOUT_WORKERS_SECONDS and not self._warned:
             self._warned = True
-            message = f"The cluster has lost all its workers. Waiting up to {limit:g} s for new ones."
+            message = f"The cluster has no workers. Waiting up to {limit:g} s for one."
             warnings.warn(message, SolverWarning, stacklevel=1)
