@@ -53,6 +53,8 @@ def stack(blocks: list[Array]) -> Array:
 
 def column_dots(X: Array, Y: Array) -> Array:
     """Re xᴴy for each pair of columns, summed in double precision."""
+    if X.shape[1] == 1 and X.dtype.char in "dD":
+        return np.array([np.vdot(X, Y).real])
     return np.einsum("ir,ir->r", X.conj(), Y, dtype=double(X.dtype, Y.dtype)).real
 
 

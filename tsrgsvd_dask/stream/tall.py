@@ -3,7 +3,7 @@
 import operator
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -77,10 +77,13 @@ class Tall:
     def _mapped(
         self, describe: Function, function: Function, args: Sequence[Ref], width: int | None
     ) -> "Tall":
-        count = len(self.blocks)
+        width = self.width if width is None else width
+        if (count := len(self.blocks)) == 1:  # As in memory, where this is most of the cost of a small step.
+            row = [a.cut(self.edges).blocks[0] if isinstance(a, Tall) else a for a in args]
+            return Tall(self.engine, self.edges, [describe(function, self.blocks[0], *row)], width)
         columns = [a.cut(self.edges).blocks if isinstance(a, Tall) else [a] * count for a in args]
         blocks = [describe(function, *row) for row in zip(self.blocks, *columns, strict=True)]
-        return replace(self, blocks=blocks, width=self.width if width is None else width)
+        return Tall(self.engine, self.edges, blocks, width)
 
     def kept(self) -> "Tall":
         """The same matrix, computed once and stored."""
@@ -136,6 +139,8 @@ class Tall:
 
     def rows(self, start: int, stop: int) -> Ref:
         """Those rows as one block."""
+        if self.edges == (start, stop):
+            return self.blocks[0]
         first = min(bisect_right(self.edges, start), len(self.blocks)) - 1
         last = max(bisect_left(self.edges, stop), first + 1)
         parts = []
@@ -202,7 +207,8 @@ def _inner(X: Array, Y: Array) -> Array:
 
 
 def _plus_scaled(X: Array, Y: Array, scale: Array) -> Array:
-    return X + Y * np.asarray(scale, X.real.dtype)
+    term = Y * np.asarray(scale, X.real.dtype)
+    return np.add(term, X, out=term if term.dtype == X.dtype and term.shape == X.shape else None)
 
 
 def _stacked_triangle(triangles: list[Array]) -> Array:
