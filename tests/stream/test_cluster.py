@@ -18,6 +18,7 @@ from tsrgsvd_dask.stores.staging import staged_group
 from tsrgsvd_dask.stream import preflight
 from tsrgsvd_dask.stream.cluster import connect
 from tsrgsvd_dask.stream.dask_engine import open_engine
+from tsrgsvd_dask.stream.engine import Foreign
 from tsrgsvd_dask.stream.preflight import check_cluster
 
 
@@ -107,7 +108,7 @@ def test_tasks_get_one_blas_thread_and_the_worker_gets_its_setting_back(client):
     try:
         with open_engine(client) as engine:
             foreign = dask.delayed(threads)()
-            adopted = engine.adopt(dict(foreign.dask), foreign.key)
+            adopted = engine.adopt(Foreign([(dict(foreign.dask), None)]), foreign.key)
             assert engine.fetch(engine.work(threads), adopted) == [{1}, {1}]
         assert list(client.run(threads).values()) == [{2}, {2}]
     finally:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from tsrgsvd_dask.stream.dask_engine import open_engine
+from tsrgsvd_dask.stream.engine import Foreign
 
 
 @pytest.fixture(params=["threads", "cluster"])
@@ -38,7 +39,7 @@ def test_deferred_results_are_made_again(engine, tmp_path):
 
 def test_blocks_of_a_dask_array_can_be_arguments(engine):
     array = da.arange(6, chunks=3) * 2
-    graph = dict(array.__dask_graph__())
+    graph = Foreign([(dict(array.__dask_graph__()), None)])
     blocks = [engine.adopt(graph, key) for key in array.__dask_keys__()]
     np.testing.assert_array_equal(engine.fetch(engine.call(np.concatenate, blocks))[0], np.arange(6) * 2)
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeAlias
+from functools import cached_property
+from typing import Any, NoReturn, TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +12,10 @@ from ..dense.arrays import Array, adjoint, first_non_finite, power
 from ..errors import InputError
 
 Block: TypeAlias = Array | scipy.sparse.sparray
+
+
+def is_sparse(block: object) -> TypeGuard[scipy.sparse.csr_array]:
+    return bool(scipy.sparse.issparse(block))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,22 +50,26 @@ class Panel:
 
         They are not checked, and may be the user's own array, so they must not be written to.
         """
-        values = self.matrix
+        values = self._entries()
         if self.weights is not None:
             weights = self.weights.astype(np.finfo(values.dtype).dtype)
-            sparse = scipy.sparse.issparse(values)
+            sparse = is_sparse(values)
             values = scipy.sparse.diags_array(weights) @ values if sparse else values * weights[:, None]
         return adjoint(values) if self.flipped else values
 
     def energy(self) -> float:
         """The squared Frobenius norm."""
-        if scipy.sparse.issparse(self.matrix):
-            by_row = (abs(self.matrix).astype(np.float64) ** 2).sum(axis=1)
+        block = self._entries()
+        if is_sparse(block):
+            by_row = (abs(block).astype(np.float64) ** 2).sum(axis=1)
         else:
             step = max(1, 2**16 // len(self.columns))
-            slabs = (self.matrix[i : i + step] for i in range(0, len(self.rows), step))
+            slabs = (block[i : i + step] for i in range(0, len(self.rows), step))
             by_row = np.concatenate([power(s.astype(np.result_type(s, float))).sum(axis=1) for s in slabs])
         return float(by_row.sum() if self.weights is None else by_row @ self.weights**2)
+
+    def _entries(self) -> Block:
+        return self.matrix
 
     def _forward(self, X: Array) -> Array:
         return self._weigh(self._checked(self._apply, X))
@@ -72,15 +81,20 @@ class Panel:
         return Y if self.weights is None else Y * self.weights[:, None].astype(Y.real.dtype)
 
     def _apply(self, X: Array) -> Array:
-        if scipy.sparse.issparse(self.matrix) or self.matrix.dtype != np.float64:
+        if is_sparse(self.matrix) or self.matrix.dtype != np.float64:
             return self.matrix @ X
         # OpenBLAS multiplies doubles a fifth faster with the large factor on the right.
         return (X.T @ self.matrix.T).T
 
     def _apply_adjoint(self, Y: Array) -> Array:
-        if scipy.sparse.issparse(self.matrix):
-            return (self.matrix.T @ Y.conj()).conj()
+        if is_sparse(self.matrix):
+            return (self._transposed @ Y.conj()).conj()
         return (Y.conj().T @ self.matrix).conj().T
+
+    @cached_property
+    def _transposed(self) -> Block:
+        """SciPy takes as long to make this view as to multiply by a small matrix."""
+        return self.matrix.T
 
     def _checked(self, product: Callable[[Array], Array], X: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -96,7 +110,11 @@ class Panel:
         block = f"the block [{rows.start}:{rows.stop}, {columns.start}:{columns.stop}]"
         if found := first_non_finite(self.matrix):
             (i, j), value = found
-            raise InputError(f"{self.name} holds {value} in {block}, first at [{rows[i]}, {columns[j]}]")
+            hint = "; a row with a missing value needs a weight of 0" if np.isnan(value) else ""
+            raise InputError(
+                f"{self.name} holds {value} in {block}, first at [{rows[i]}, {columns[j]}]{hint}"
+            )
+        raise InputError(f"{self.name} holds {value} in {block}, first at [{rows[i]}, {columns[j]}]")
         raise InputError(
             f"products with {block} of {self.name} overflow {self.matrix.dtype}; rescale A and b"
         )
@@ -104,6 +122,8 @@ class Panel:
 
 def in_precision(product: Callable[[Array], Array], X: Array, dtype: np.dtype[Any]) -> Array:
     """Apply a linear map of type ``dtype`` to X without letting NumPy promote the large factor."""
+    if X.dtype == dtype:
+        return np.asarray(product(X))
     if np.iscomplexobj(X) and dtype.kind != "c":
         parts = in_precision(product, np.hstack([X.real, X.imag]), dtype)
         return parts[:, : X.shape[1]] + 1j * parts[:, X.shape[1] :]

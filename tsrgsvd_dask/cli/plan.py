@@ -37,7 +37,7 @@ def plan(
 
     --workers and --memory-limit describe a cluster of any size here: none is started.
     """
-    from ..operators.data import Data, as_weights
+    from ..operators.data import Data, open_weighting
     from ..solver import api
     from ..stream.resources import cores
 
@@ -45,7 +45,7 @@ def plan(
         raise click.UsageError("Give B or --columns, not both.")
     A, L = setup.open(matrix, storage_options)
     m, n = A.array.shape
-    as_weights(setup.weights, (m, n), storage_options)
+    open_weighting(setup.weights, (m, n), storage_options)
     if data is not None:
         columns = Data(data, None, (m, n), storage_options).count
     keywords = {"columns": columns or 1, "storage_options": storage_options, **setup.sketch}

@@ -1,6 +1,7 @@
 """The right-hand sides, the weights and the prior: checked, and served in batches of columns."""
 
-from itertools import pairwise
+from dataclasses import replace
+from itertools import pairwise, starmap
 from math import prod
 
 import numpy as np
@@ -19,14 +20,16 @@ from ..dense.arrays import (
     require_finite,
     require_moderate,
 )
-from ..errors import InputError, Notice
+from ..errors import InputError, Notice, announce
 from ..formats.access.locations import StorageOptions
 from ..formats.access.source import Source
 from ..stream.engine import Engine
 from ..stream.tall import Tall
-from .matrix import DaskBlocks
-from .opening import is_dask, is_stored, open_stored, origin
+from .containers import as_block, marks_missing_by_nan, unwrap
+from .dask_blocks import DaskBlocks
+from .opening import is_dask, is_stored, open_input, origin, read_whole
 from .types import DataLike, WeightsLike
+from .weighting import RowMap, Weighting, reach
 
 #: Data up to this size are read by the client at once; larger ones by the tasks that use them.
 _EAGER_BYTES = 32 * MB
@@ -35,8 +38,11 @@ _EAGER_BYTES = 32 * MB
 class Columns:
     """An array of ``length`` rows and ``count`` columns, in memory, in a file or in a Dask graph.
 
-    ``vector`` says that the user gave it with one axis, or as the only row or column of a file.
+    ``vector`` says that the user gave it with one axis, or as the only row or column of a file. One number
+    stands for a constant vector.
     """
+
+    weighting: Weighting | None = None
 
     def __init__(
         self,
@@ -48,14 +54,17 @@ class Columns:
     ) -> None:
         self.length = shape[axis]
         from_file = is_stored(value)
-        array = open_stored(value, storage_options, "vector" if name == "weights" else None, self.length)
+        array = open_input(value, name, storage_options, "vector" if name == "weights" else None, self.length)
         self.source = array if isinstance(array, Source) else None
         self.origin = origin(value)
         self.stored = self.source or (value if self.origin else None)
         self.name = name if self.origin is None else f"{name} ({self.origin})"
         self.notices: list[Notice] = self.source.notices() if self.source else []
-        if not (self.source or is_dask(array) or scipy.sparse.issparse(array)):
+        self._nan_is_missing = marks_missing_by_nan(value) or bool(getattr(self.source, "masked", False))
+        if not (self.source or is_dask(array) or scipy.sparse.issparse(array) or np.ma.isMaskedArray(array)):
             array = as_array(array, self.name)
+        if not array.shape and name != "b":
+            array = np.ma.repeat(read_whole(array), self.length)
         self.dtype = floating(array.dtype, self.name)
         self._check_shape(tuple(array.shape), shape, axis)
         single = prod(array.shape) == self.length
@@ -63,10 +72,12 @@ class Columns:
         self.vector = single and (len(array.shape) == 1 or array.shape[1] > 1 or from_file)
         self.step = 1
         self._array: Block | Source | DaskBlocks
-        if single or self.length * self.count * self.dtype.itemsize <= _EAGER_BYTES:
-            whole = self.source.read() if self.source else array.compute() if is_dask(array) else array
-            whole = np.array(as_array(whole, self.name), copy=bool(self.source) or None)
+        small = self.length * self.count * self.dtype.itemsize <= _EAGER_BYTES
+        if single or (small and not scipy.sparse.issparse(array)):
+            whole = unwrap(read_whole(array), self.name)
+            whole = whole.toarray() if scipy.sparse.issparse(whole) else whole
             self._array = whole.reshape(self.length, self.count)
+            self.dtype = np.result_type(self.dtype, floating(whole.dtype, self.name))
         elif self.source:
             self._array, self.step = self.source, self.source.chunks[1]
         elif is_dask(array):
@@ -92,20 +103,42 @@ class Columns:
     def lazy(self) -> bool:
         return isinstance(self._array, Source | DaskBlocks)
 
+    def missing(self) -> scipy.sparse.csc_array:
+        """A mask of the entries that are masked, or that their file or library calls missing."""
+        array = self._array
+        if isinstance(array, DaskBlocks):
+            if not (self._nan_is_missing or array.is_masked):
+                return scipy.sparse.csc_array((self.length, self.count), dtype=bool)
+            array = array.whole
+        elif not (self._nan_is_missing or np.ma.is_masked(array)):
+            return scipy.sparse.csc_array((self.length, self.count), dtype=bool)
+        step = max(1, _EAGER_BYTES // (8 * self.length * self.step)) * self.step
+        masks = []
+        for start in range(0, self.count, step):
+            index = slice(0, self.length), slice(start, min(start + step, self.count))
+            block = array.read(*index) if isinstance(array, Source) else read_whole(array[index])
+            mask = np.isnan(as_block(block, self.name)) if self._nan_is_missing else np.ma.getmaskarray(block)
+            masks.append(scipy.sparse.csc_array(mask))
+        return scipy.sparse.hstack(masks, format="csc")
+
     def tall(self, engine: Engine, edges: Edges, columns: range, weights: Array | None = None) -> Tall:
-        """Those columns times the weights, in double precision, with masked entries set to zero."""
-        blocks = []
-        for rows in (range(a, b) for a, b in pairwise(edges)):
+        """Those columns as they are solved, in double precision, with masked entries set to zero.
+
+        ``edges`` and ``weights`` are those of the solved rows.
+        """
+        blocks, weighting = [], self.weighting or Weighting(self.length)
+        for solved in starmap(range, pairwise(edges)):
+            row_map = weighting.part(solved) if weighting.mixes else None
+            rows = row_map.support if row_map else solved
             index = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
-            part = None if weights is None else weights[index[0]]
-            if not isinstance(self._array, Source | DaskBlocks):
-                blocks.append(_prepare(self._array[index], part, rows, columns, self.name, self.vector))
-                continue
+            part = None if weights is None else weights[solved.start : solved.stop]
+            place = part, row_map, rows, columns, self.name, self.vector
             if isinstance(self._array, Source):
-                block = engine.defer(self._array.read, *index)
+                blocks.append(engine.work(_prepare, engine.defer(self._array.read, *index), *place))
+            elif isinstance(self._array, DaskBlocks):
+                blocks.append(engine.work(_prepare, self._array.block(engine, rows, columns), *place))
             else:
-                block = self._array.block(engine, rows, columns)
-            blocks.append(engine.work(_prepare, block, part, rows, columns, self.name, self.vector))
+                blocks.append(_prepare(self._array[index], *place))
         if self.lazy:
             sizes = engine.fetch(*(engine.call(largest, block, 0) for block in blocks))
         else:
@@ -116,42 +149,78 @@ class Columns:
         )
         return Tall(engine, edges, blocks, len(columns))
 
-    def to_vector(self) -> Array:
-        if self.count > 1:
-            raise InputError(f"{self.name} must be one vector, but it has {self.count} columns")
-        assert isinstance(self._array, np.ndarray)
-        return self._array[:, 0]
+    def whole(self) -> Block:
+        """In memory, with zeros for what is missing."""
+        array = self._array.whole if isinstance(self._array, DaskBlocks) else self._array
+        block, missing = as_block(read_whole(array), self.name), self.missing()
+        return np.where(missing.toarray(), 0, block) if missing.nnz else block
 
 
 def _prepare(
-    block: Block, weights: Array | None, rows: range, columns: range, name: str, vector: bool
+    block: Block,
+    weights: Array | None,
+    row_map: RowMap | None,
+    rows: range,
+    columns: range,
+    name: str,
+    vector: bool,
 ) -> Array:
-    block = as_array(block, name)
+    block = as_array(as_block(block, name), name)
     block = block.astype(double(block.dtype), copy=not block.flags.writeable)
-    if weights is not None:
-        block = np.where(weights[:, None] > 0, block, 0)
+    if (used := row_map.used if row_map else weights) is not None:
+        block = np.where(used[:, None] > 0, block, 0)
     if found := first_non_finite(block):
         (i, j), value = found
         where = f"[{rows[i]}]" if vector else f"[{rows[i]}, {columns[j]}]"
         hint = "; a weight of 0 masks a datum" if name.startswith("b") else ""
         raise InputError(f"{name} holds {value} at {where}{hint}")
+    block = row_map.apply(block) if row_map else block
     return block if weights is None else block * weights[:, None]
+
+
+def open_weighting(
+    weights: WeightsLike, shape: tuple[int, int], storage_options: StorageOptions | None = None
+) -> Weighting:
+    """W, checked: one number, a diagonal, or a matrix that whitens the noise."""
+    m = shape[0]
+    if weights is None:
+        return Weighting(m)
+    if hasattr(weights, "tosparse"):
+        weights = weights.tosparse()
+    if hasattr(weights, "matvec"):
+        raise InputError("weights must be a number, a vector or a matrix, not a matrix-free operator")
+    columns = Columns(weights, "weights", shape, 0, storage_options)
+    if columns.count not in (1, m):
+        raise InputError(
+            f"{columns.name} must be one vector, or a whitening matrix of {m} × {m}, but it has "
+            f"{columns.count} columns"
+        )
+    announce(columns.notices)
+    W = columns.whole()
+    require_finite(W[:, 0] if columns.count == 1 else W, columns.name)
+    if not largest(W):
+        raise InputError(f"{columns.name} are all zero, which masks every datum")
+    W = W.astype(double(W.dtype))
+    if columns.count == 1:
+        if np.iscomplexobj(W) or W.min() < 0:
+            raise InputError(f"{columns.name} must be real and not negative; the least is {W.min()}")
+        return Weighting(m, W[:, 0])
+    if not reach(W):
+        return Weighting(m, np.abs(W.diagonal()))
+    if scipy.sparse.issparse(W) or np.count_nonzero(W) <= 0.05 * W.size:
+        W = scipy.sparse.csr_array(W)
+        W.eliminate_zeros()
+    return Weighting(m, whitener=W)
 
 
 def as_weights(
     weights: WeightsLike, shape: tuple[int, int], storage_options: StorageOptions | None = None
 ) -> Array | None:
-    """The diagonal of W, checked."""
-    if weights is None:
-        return None
-    columns = Columns(weights, "weights", shape, 0, storage_options)
-    values = columns.to_vector()
-    require_finite(values, columns.name)
-    if np.iscomplexobj(values) or values.min() < 0:
-        raise InputError(f"{columns.name} must be real and not negative; the least is {values.min()}")
-    if not values.any():
-        raise InputError(f"{columns.name} are all zero, which masks every datum")
-    return values.astype(np.float64)
+    """The diagonal of W, checked, where nothing else will do."""
+    weighting = open_weighting(weights, shape, storage_options)
+    if weighting.mixes:
+        raise InputError("weights must be one vector here, not a whitening matrix")
+    return weighting.diagonal
 
 
 class Data:
@@ -171,6 +240,23 @@ class Data:
             raise InputError(f"{self.x0.name} has {self.x0.count} columns, but b has {self.count}")
         self.parts = [part for part in (self.b, self.x0) if part is not None]
         self.inputs = [part.stored for part in self.parts if part.stored is not None]
+
+    def adapt(self, weighting: Weighting, real: bool) -> Weighting:
+        """The weighting with what b adds to it, by which b is served from now on."""
+        if real and self.x0 is not None and self.x0.dtype.kind == "c":
+            raise InputError(f"{self.x0.name} is complex, but real=True asks for a real x")
+        if real and self.b.dtype.kind == "c" and not weighting.split:
+            weighting = replace(weighting, split=True)
+        counts = self.b.missing().sum(axis=1) * weighting.used
+        if ((counts > 0) & (counts < self.count)).any():
+            raise InputError(
+                f"the columns of {self.b.name} miss different rows; solve them one at a time, or give "
+                "weight 0 to every row that one of them misses"
+            )
+        self.b.weighting = weighting = weighting.without(counts > 0)
+        if weighting.split:
+            self.b.dtype = np.finfo(self.b.dtype).dtype
+        return weighting
 
     @property
     def lazy_sources(self) -> list[Source]:

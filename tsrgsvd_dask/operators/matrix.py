@@ -1,10 +1,10 @@
 """The kinds of A, each giving its storage and its strips of panels."""
 
+import copy
 from abc import ABC, abstractmethod
-from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise, starmap
+from itertools import pairwise, starmap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,11 +12,13 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 
 from ..blocks.memory import Edges, Storage
-from ..blocks.panel import Block, Panel
-from ..dense.arrays import Array, as_array, double, floating
+from ..blocks.panel import Block, Panel, is_sparse
+from ..dense.arrays import Array, double, floating, largest
 from ..errors import InputError
 from ..formats.access.source import Source
 from ..stream.engine import Engine, Ref
+from .containers import as_block
+from .dask_blocks import DaskBlocks
 from .protocols import MakeInverse
 
 if TYPE_CHECKING:
@@ -36,10 +38,32 @@ class Tile:
     cuts: Edges
     flipped: bool
 
-    def panel(self, matrix: Block, name: str, dtype: DTypeLike, rows: range, columns: range) -> Panel:
+    def spans(self) -> list[tuple[range, range]]:
+        """The rows and columns of each panel."""
+        cuts = starmap(range, pairwise(self.cuts))
+        return [(self.rows, cut) if self.flipped else (cut, self.columns) for cut in cuts]
+
+    def weights_of(self, rows: range) -> Array | None:
         first = rows.start - self.rows.start
-        weights = None if self.weights is None else self.weights[first : first + len(rows)]
-        return Panel(matrix.astype(dtype, copy=False), name, rows, columns, weights, self.flipped)
+        return None if self.weights is None else self.weights[first : first + len(rows)]
+
+    def panel(self, block: Block, name: str, dtype: DTypeLike, rows: range, columns: range) -> Panel:
+        """A block that is more precise than ``dtype`` stays so."""
+        block, weights = as_block(block, name), self.weights_of(rows)
+        block = block.astype(np.result_type(dtype, block.dtype), copy=False)
+        return Panel(_harmless(block, weights), name, rows, columns, weights, self.flipped)
+
+
+def _harmless(block: Block, weights: Array | None) -> Block:
+    """A copy with zeros in the rows of weight 0, if what they hold would spoil a product."""
+    if weights is None or weights.all():
+        return block
+    if largest(block[np.flatnonzero(weights == 0)]) < np.finfo(block.dtype).max ** 0.25:
+        return block
+    if is_sparse(block):
+        data = np.where(np.repeat(weights > 0, np.diff(block.indptr)), block.data, 0)
+        return scipy.sparse.csr_array((data, block.indices, block.indptr), block.shape)
+    return np.where(weights[:, None] > 0, block, 0)
 
 
 class Matrix(ABC):
@@ -68,8 +92,17 @@ class Matrix(ABC):
     def strip(self, engine: Engine, tile: Tile) -> Ref:
         """The panels of a tile, as the argument of a task."""
 
-    def check_adjoint(self) -> None:  # noqa: B027
-        """Raise unless the two products are each other's adjoints, as those of stored entries are."""
+    def check_adjoint(self, real: bool = False) -> None:  # noqa: B027
+        """Raise unless the two products are each other's adjoints, as those of stored entries are.
+
+        With ``real``, only on real x.
+        """
+
+    def in_double(self) -> "Matrix":
+        """The same entries, multiplied in double precision."""
+        wider = copy.copy(self)
+        wider.dtype = double(self.dtype)
+        return wider
 
     def _whole(self, kind: str, nbytes: int, entries: int | None = None) -> Storage:
         """The storage of one chunk that is read without a copy. It is sparse if ``entries`` are counted."""
@@ -79,14 +112,16 @@ class Matrix(ABC):
 
 
 class InMemory(Matrix):
+    _last: Panel | None = None
+
     def __init__(self, array: Block) -> None:
         super().__init__(array.shape, array.dtype)
-        if scipy.sparse.issparse(array):
-            self.array = scipy.sparse.csr_array(array).astype(self.dtype, copy=False)
-            filled = np.diff(self.array.indptr), np.bincount(self.array.indices)
+        if is_sparse(array):
+            self.array: Block = array
+            filled = np.diff(array.indptr), np.bincount(array.indices)
             self.rank_bound = max(1, min(int(np.count_nonzero(side)) for side in filled))
-            nbytes = self.array.data.nbytes + self.array.indices.nbytes
-            self.storage = self._whole("memory", nbytes, self.array.nnz)
+            nbytes = array.data.nbytes + array.indices.nbytes
+            self.storage = self._whole("memory", nbytes, array.nnz)
         else:
             # BLAS needs one contiguous axis; NumPy would copy any other view in every product.
             usable = array.flags.aligned and array.itemsize in array.strides and min(array.strides) > 0
@@ -94,7 +129,11 @@ class InMemory(Matrix):
             self.storage = self._whole("memory", self.array.nbytes)
 
     def strip(self, engine: Engine, tile: Tile) -> Ref:
-        return [tile.panel(self.array, self.name, self.dtype, tile.rows, tile.columns)]
+        # Making the panel may copy A, so it serves for as long as the weights are the same.
+        panel = self._last
+        if panel is None or not np.array_equal(panel.weights, tile.weights):  # type: ignore[arg-type]
+            panel = self._last = tile.panel(self.array, self.name, self.dtype, tile.rows, tile.columns)
+        return [panel]
 
 
 @dataclass(frozen=True)
@@ -106,8 +145,7 @@ class _FileStrip:
 
     def __iter__(self) -> Iterator[Panel]:
         tile = self.tile
-        for cut in starmap(range, pairwise(tile.cuts)):
-            rows, columns = (tile.rows, cut) if tile.flipped else (cut, tile.columns)
+        for rows, columns in tile.spans():
             index = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
             yield tile.panel(self.source.read(*index), self.name, self.dtype, rows, columns)
 
@@ -137,9 +175,10 @@ class InFile(Matrix):
 class InGraph(Matrix):
     """A Dask array. Its blocks are computed again in every pass, unless the user has persisted them."""
 
-    def __init__(self, array: "dask.array.Array") -> None:
-        self._blocks = DaskBlocks(array, self.name)
+    def __init__(self, array: "dask.array.Array", name: str = "A") -> None:
+        self.name = name
         super().__init__(array.shape, array.dtype)
+        self._blocks = DaskBlocks(array, name)
         rows, columns = self._blocks.edges
         # The chunk, the next one on its way, and the panel put together from them.
         self.storage = replace(self._whole("dask", int(array.nbytes)), rows=rows, columns=columns, copies=3)
@@ -147,34 +186,3 @@ class InGraph(Matrix):
     def strip(self, engine: Engine, tile: Tile) -> Ref:
         block = self._blocks.block(engine, tile.rows, tile.columns)
         return [engine.defer(tile.panel, block, self.name, self.dtype, tile.rows, tile.columns)]
-
-
-class DaskBlocks:
-    """Any rectangle of a 2-D Dask array, as the argument of a task."""
-
-    def __init__(self, array: "dask.array.Array", name: str) -> None:
-        import dask
-
-        if np.isnan(array.shape).any():
-            raise InputError(f"{name} has chunks of unknown size; call its compute_chunk_sizes() first")
-        if all(array.shape) and not all(map(all, array.chunks)):
-            array = array.rechunk([tuple(filter(None, sizes)) for sizes in array.chunks])
-        self.edges = [tuple(accumulate(sizes, initial=0)) for sizes in array.chunks]
-        (self._array,) = dask.optimize(array)
-        self._graph = dict(self._array.__dask_graph__())
-
-    def block(self, engine: Engine, rows: range, columns: range) -> Ref:
-        spans, crop = [], []
-        for edges, wanted in zip(self.edges, (rows, columns), strict=True):
-            first = bisect_right(edges, wanted.start) - 1
-            spans.append(range(first, bisect_left(edges, wanted.stop)))
-            crop.append(slice(wanted.start - edges[first], wanted.stop - edges[first]))
-        chunks = [[engine.adopt(self._graph, (self._array.name, i, j)) for j in spans[1]] for i in spans[0]]
-        return engine.defer(_assemble, chunks, tuple(crop))
-
-
-def _assemble(chunks: list[list[Block]], crop: tuple[slice, slice]) -> Block:
-    if scipy.sparse.issparse(chunks[0][0]):
-        return scipy.sparse.block_array(chunks, format="csr")[crop]
-    dense = [[as_array(chunk, "a block of the Dask array") for chunk in row] for row in chunks]
-    return (dense[0][0] if len(dense) == len(dense[0]) == 1 else np.block(dense))[crop]

@@ -10,6 +10,8 @@ import numpy as np
 
 from ..formats.access.locations import StorageOptions, display_name
 from ..formats.access.source import Source
+from .containers import unwrap
+from .dask_blocks import computed, with_known_chunks
 
 if TYPE_CHECKING:
     import dask.array
@@ -33,7 +35,27 @@ def origin(value: object) -> str | None:
     return display_name(value) if isinstance(value, str | os.PathLike) else None
 
 
-def open_stored(
+def open_input(
+    value: object,
+    name: str,
+    storage_options: StorageOptions | None,
+    expect: "Expect",
+    length: int | None = None,
+) -> Any:
+    """A ``Source``; a NumPy, masked, SciPy sparse or Dask array; or else the value as it is."""
+    array = unwrap(_open_stored(value, storage_options, expect, length), name)
+    return with_known_chunks(array) if is_dask(array) else array
+
+
+def read_whole(array: Any) -> Any:
+    """What ``open_input`` gave, in memory."""
+    if isinstance(array, Source):
+        whole = array.read()
+        return whole.copy()  # It may be a map of the file.
+    return computed(array) if is_dask(array) else array
+
+
+def _open_stored(
     value: Any, storage_options: StorageOptions | None, expect: "Expect", length: int | None = None
 ) -> Any:
     """A ``Source`` or an array for whatever is in a file; anything else is returned as it is."""

@@ -3,6 +3,7 @@
 import operator
 from bisect import bisect_left
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise, starmap
 
 import numpy as np
@@ -11,16 +12,17 @@ import scipy.sparse
 from ..blocks import kernels
 from ..blocks.memory import Edges, Layout
 from ..blocks.random import Stream
-from ..dense.arrays import Array, as_array
+from ..dense.arrays import Array
 from ..errors import InputError
 from ..formats.access.locations import StorageOptions
 from ..formats.access.source import Source
 from ..stream.engine import Engine, Function, Ref
 from ..stream.tall import Tall
 from ..stream.trees import merge_factors, reduce_tree
+from .containers import as_block
 from .matrix import InFile, InGraph, InMemory, Matrix, Tile
 from .matrix_free import MatrixFree
-from .opening import is_dask, open_stored
+from .opening import is_dask, open_input
 from .types import MatrixLike
 
 #: Partial results within a task wait beside a panel, so they are merged sooner than in the tree.
@@ -29,20 +31,18 @@ _STRIP_FAN_IN = 4
 
 def as_matrix(value: MatrixLike, storage_options: StorageOptions | None = None) -> Matrix:
     """Recognise and check the user's A. Nothing is read from an array that is stored in chunks."""
-    A = open_stored(value, storage_options, expect="matrix")
+    A = open_input(value, "A", storage_options, "matrix")
     if isinstance(A, Source):
         return InFile(A)
     if is_dask(A):
         return InGraph(A)
-    if scipy.sparse.issparse(A):
-        return InMemory(A)
     if hasattr(A, "shape") and (hasattr(A, "matvec") or hasattr(A, "matmat")):
         return MatrixFree(A)
-    if not hasattr(A, "__array__") and not isinstance(A, list | tuple):
+    if not (scipy.sparse.issparse(A) or hasattr(A, "__array__") or isinstance(A, list | tuple)):
         raise InputError(
             f"A must be a path, an array, a sparse matrix or an operator, not {type(A).__name__}"
         )
-    return InMemory(as_array(A, "A"))
+    return InMemory(as_block(A, "A"))
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,9 @@ class Operator:
         if not self.fused:
             return self.backward(self.forward(X))
         whole = X.rows(0, X.length)
+        if self._in_memory:
+            (panel,) = self.strips()[0]
+            return Tall(self.engine, self.column_edges, [panel.normal(whole)], X.width)
         return self._result(
             [self.total(kernels.normal, [(s, whole) for s in self.strips()], X.width)], X.width
         )
@@ -125,7 +128,7 @@ class Operator:
     def strips(self) -> list[Ref]:
         """One read: the strips between ``layout.strips``, for a layout that is not cut across."""
         self.passes += 1
-        return [self._tile(along, self._across[0]) for along in self._along]
+        return self._in_memory or [self._tile(along, self._across[0]) for along in self._along]
 
     def total(self, kernel: Function, tasks: list[tuple[Ref, ...]], width: int) -> Ref:
         """The sum of ``kernel(*task)``, whose results are ``width`` columns wide."""
@@ -165,6 +168,11 @@ class Operator:
         result = Tall(self.engine, self.layout.across, blocks, width)
         # Copies, so that the whole that the blocks were cut from can be freed.
         return result if result.edges == self._across_edges else result.cut(self._across_edges).map(np.copy)
+
+    @cached_property
+    def _in_memory(self) -> list[Ref] | None:
+        """The one strip of an A in this process, made once."""
+        return [self._tile(self._along[0], self._across[0])] if self.layout.variant == "memory" else None
 
     def _tile(self, along: range, across: range) -> Ref:
         panels = self.layout.panels

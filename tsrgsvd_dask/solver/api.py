@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 from ..dense.rules import Lam, PerColumn, Rule
 from ..errors import InputError, Notice, announce
 from ..formats.access.locations import PathLike, StorageOptions
-from ..operators.data import Data
 from ..operators.types import DataLike, MatrixLike, PenaltyLike, WeightsLike
 from ..results.plan import Plan
 from ..stream.resources import assumed_resources, machine_memory
@@ -36,6 +35,7 @@ def solve(
     noise: PerColumn | None = None,
     weights: WeightsLike = None,
     x0: DataLike | None = None,
+    real: bool = False,
     rtol: float = 1e-3,
     method: Method = "auto",
     tol: float | None = None,
@@ -59,15 +59,18 @@ def solve(
         A path or URL; a Zarr, Dask, NumPy or SciPy sparse array; or an operator with ``matvec`` and
         ``rmatvec``. Real or complex, in single or double precision.
     b : (m,) or (m, r)
-        An array or a path, as are ``L``, ``weights`` and ``x0``.
+        An array or a path, as are ``L``, ``weights`` and ``x0``. A masked or missing datum has weight 0.
     L : (p, n), optional
-        None for the identity, a ``regularizers`` object, or any dense or sparse matrix.
+        None for the identity, a ``regularizers`` object, or any dense or sparse matrix. A list is stacked.
     lam : float, (r,) array, "auto", "gcv", "lcurve" or "discrepancy"
     noise : float or (r,) array, optional
         ``‖We‖`` for the error e in each column of b. It makes "auto" mean "discrepancy".
-    weights : (m,), optional
-        The diagonal of W. A weight of 0 masks a datum, which may then be NaN.
-    x0 : (n,) or (n, r), optional
+    weights : float, (m,) or (m, m), optional
+        The diagonal of W, or a dense or sparse matrix that whitens the noise. A weight of 0 masks a row,
+        whose entries in A and b may then be NaN.
+    x0 : float, (n,) or (n, r), optional
+    real : bool
+        Minimise over real x, although A or b is complex.
     rtol : float
         The wanted ``‖x − x_λ‖ / ‖x_λ‖``, where x_λ is the exact minimiser.
     method : "auto" or "paper"
@@ -105,8 +108,8 @@ def solve(
     SolverWarning
     """
     options, seed = Options(method, rtol, tol, rank, max_rank, max_passes), as_seed(rng)
-    problem = Problem(A, L, weights, grid, storage_options)
-    data = Data(b, x0, problem.shape, storage_options)
+    problem = Problem(A, L, weights, grid, storage_options, real)
+    data = problem.open_data(b, x0)
     rule = Rule.parse(lam, noise, data.count, shared_lam)
     problem.matrix.check_adjoint()
     sources = [problem.matrix.source, *data.lazy_sources]
@@ -132,6 +135,7 @@ def factorize(
     tol: float | None = None,
     rank: int | None = None,
     weights: WeightsLike = None,
+    real: bool = False,
     method: Method = "auto",
     rng: Seed = None,
     client: "Client | None" = None,
@@ -155,7 +159,7 @@ def factorize(
     The other parameters are those of ``solve``.
     """
     options = Options(method, tol=tol, rank=rank, max_rank=max_rank)
-    problem = Problem(A, L, weights, grid, storage_options)
+    problem = Problem(A, L, weights, grid, storage_options, real)
     saved = None
     if checkpoint is not None:
         from .saved.checkpoint import Checkpoint
@@ -184,7 +188,7 @@ def factorize(
         engine.fetch()
         job.record("sketch", projection.sketch.rank)
     announce(notices)
-    return wrap(projection, problem.weights, problem.inputs, tuple(notices), tuple(job.history), settings)
+    return wrap(projection, problem.weighting, problem.inputs, tuple(notices), tuple(job.history), settings)
 
 
 def _shortfall(projection: Projection, options: Options) -> list[Notice]:
@@ -224,9 +228,9 @@ def load(
     engine = start_engine(whole, client, False, [group["Q"]], [])
     with solution_store.intact(group):
         projection = factor_store.read_projection(group, engine, whole)
-        weights = factor_store.read_weights(group)
+        weighting = factor_store.read_weighting(group)
         record = solution_store.read_run_record(group.attrs)
-    return wrap(projection, weights, [group.location], **record)
+    return wrap(projection, weighting, [group.location], **record)
 
 
 def plan(

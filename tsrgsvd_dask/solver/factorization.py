@@ -11,10 +11,11 @@ import numpy as np
 
 from ..dense.arrays import Array, adjoint, double
 from ..dense.rules import Lam, PerColumn, Rule
-from ..errors import Notice, announce
+from ..errors import InputError, Notice, announce
 from ..formats.access.locations import PathLike, StorageOptions
 from ..operators.data import Data
 from ..operators.types import DataLike
+from ..operators.weighting import Weighting
 from ..results.display import Rows, html_table
 from ..results.solution import Settings, Step
 from ..stream.engine import Engine, InlineEngine
@@ -77,7 +78,7 @@ class Factorization:
     history: tuple[Step, ...] = field(repr=False)
     settings: Settings = field(repr=False)
     _projection: Projection = field(repr=False)
-    _weights: Array | None = field(repr=False)
+    _weighting: Weighting = field(repr=False)
     _inputs: list[object] = field(repr=False)
     _lock: AbstractContextManager[bool] = field(repr=False, default_factory=threading.RLock)
 
@@ -161,12 +162,14 @@ class Factorization:
         """
         projection, rtol = self._projection, Options(rtol=rtol).rtol
         data = Data(b, x0, self.shape, storage_options)
+        if data.adapt(self._weighting, self.settings.get("real", False)) is not self._weighting:
+            raise InputError("b misses rows that the factorization uses, or is complex though A is real")
         rule = Rule.parse(lam, noise, data.count, shared_lam)
         P, Q = projection.sketch.P, projection.space.Q
         tallest = max(np.diff(P.edges).max(), np.diff(Q.edges).max())
         width = max(64, _BATCH_BYTES // (8 * tallest))
         dtypes = self.settings["dtype"], projection.space.L.L.dtype
-        feed = Feed(data, self._weights, self._engine, P.edges, Q.edges, width, dtypes)
+        feed = Feed(data, self._weighting.weights, self._engine, P.edges, Q.edges, width, dtypes)
         settings = self.settings | {"rtol": rtol}
         notices = [n for n in self.warnings if n.code not in ("rank-limited", "shared-null-space")]
         with (
@@ -194,7 +197,7 @@ class Factorization:
             path, kind=KIND, overwrite=overwrite, storage_options=storage_options, inputs=self._inputs
         )
         with staged as group, self._working(progress, [], [group]):
-            write_projection(group, self._projection, self._weights, self._dtype)
+            write_projection(group, self._projection, self._weighting, self._dtype)
             group.attrs |= run_record(self.warnings, self.history, self.settings)
 
     @contextmanager
@@ -215,7 +218,7 @@ class Factorization:
                 "this Factorization is held by Dask; pass it on with F.save(path) and ts.load(path)"
             )
         record = self.warnings, self.history, self.settings
-        return wrap, (self._projection, self._weights, self._inputs, *record)
+        return wrap, (self._projection, self._weighting, self._inputs, *record)
 
     def _summary(self) -> Rows:
         return [
@@ -233,12 +236,12 @@ class Factorization:
 
 def wrap(
     projection: Projection,
-    weights: Array | None,
+    weighting: Weighting,
     inputs: list[object],
     warnings: tuple[Notice, ...],
     history: tuple[Step, ...],
     settings: Settings,
 ) -> Factorization:
     sketch, passes = projection.sketch, sum(step.passes for step in history)
-    sizes = (sketch.P.length, sketch.Bt.length), sketch.rank, sketch.residual_bound, passes
-    return Factorization(*sizes, warnings, history, settings, projection, weights, inputs)
+    sizes = (weighting.length, sketch.Bt.length), sketch.rank, sketch.residual_bound, passes
+    return Factorization(*sizes, warnings, history, settings, projection, weighting, inputs)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +11,14 @@ import numpy as np
 from ..blocks.memory import Resources
 from ..errors import InputError, Notice
 from ..formats.access.locations import StorageOptions
-from ..operators.data import as_weights
+from ..operators.data import Data, open_weighting
+from ..operators.labels import axes_of, check_labels
+from ..operators.mixed import Mixed
 from ..operators.opening import origin
 from ..operators.operator import Operator, as_matrix
-from ..operators.penalty import TallPenalty, open_penalty
-from ..operators.types import MatrixLike, PenaltyLike, WeightsLike
+from ..operators.penalty import TallPenalty, on_real_x, open_penalty, terms_of
+from ..operators.types import DataLike, MatrixLike, PenaltyLike, WeightsLike
+from ..operators.weighting import Weighting
 from ..regularizers.base import grid_shape
 from ..results.solution import Settings
 from ..stream.engine import Engine, InlineEngine
@@ -32,7 +35,11 @@ if TYPE_CHECKING:
 
 
 class Problem:
-    """A, L and the weights, opened and checked against each other."""
+    """A, L and the weights, opened and checked against each other.
+
+    ``shape`` is the user's. ``matrix`` and ``weights`` are as the solver sees them: A behind its whitener,
+    with twice the rows if they are split for a real x.
+    """
 
     def __init__(
         self,
@@ -41,22 +48,42 @@ class Problem:
         weights: WeightsLike,
         grid: Grid | None = None,
         storage_options: StorageOptions | None = None,
+        real: bool = False,
     ) -> None:
-        self.matrix = as_matrix(A, storage_options)
-        self.shape = self.matrix.shape
-        self.L = open_penalty(L, self.shape[1], storage_options)
-        self.weights = as_weights(weights, self.shape, storage_options)
+        self._A, self._axes = as_matrix(A, storage_options), axes_of(A, "A")
+        self.shape, self._storage_options, self._real = self._A.shape, storage_options, bool(real)
+        L_given = open_penalty(L, self.shape[1], storage_options)
+        self.L = on_real_x(L_given) if real else L_given
+        check_labels(self._axes, 0, weights, "weights")
+        weighting = open_weighting(weights, self.shape, storage_options)
+        self._weigh(
+            replace(weighting, split=self._real and (self._A.dtype.kind == "c" or weighting.is_complex))
+        )
         self.grid = self.L.grid if grid is None else grid_shape(grid)
         if math.prod(self.grid) != self.shape[1] and grid is not None:
             raise InputError(
                 f"the grid {self.grid} has {math.prod(self.grid)} points, but A has {self.shape[1]} columns"
             )
-        self.inputs: list[object] = [item for item in (self.matrix.source or A, L, weights) if origin(item)]
+        given = self._A.source or A, *terms_of(L), weights
+        self.inputs: list[object] = [item for item in given if origin(item)]
         self._names = {
             "A": origin(self.matrix.source or A),
             "L": origin(L) or repr(self.L),
             "weights": origin(weights),
         }
+
+    def _weigh(self, weighting: Weighting) -> None:
+        self.weighting, self.weights = weighting, weighting.weights
+        self.matrix = Mixed(self._A, weighting) if weighting.mixes else self._A
+
+    def open_data(self, b: DataLike, x0: DataLike | None) -> Data:
+        """b and x₀. The problem takes on what they imply: rows that are missing, or complex for a real x."""
+        check_labels(self._axes, 0, b, "b")
+        check_labels(self._axes, 1, x0, "x0")
+        data = Data(b, x0, self.shape, self._storage_options)
+        if (weighting := data.adapt(self.weighting, self._real)) is not self.weighting:
+            self._weigh(weighting)
+        return data
 
     def notices(self) -> list[Notice]:
         return self.matrix.source.notices() if self.matrix.source else []
@@ -64,7 +91,10 @@ class Problem:
     def settings(self, options: Options, seed: int) -> Settings:
         return {
             **self._names,
-            "weighted": self.weights is not None,
+            "weighted": self.weighting.diagonal is not None or self.weighting.whitener is not None,
+            "whitened": self.weighting.whitener is not None,
+            "real": self._real,
+            "split": self.weighting.split,
             "shape": list(self.shape),
             "dtype": self.matrix.dtype.name,
             "grid": list(self.grid),

@@ -3,7 +3,6 @@
 import sys
 import weakref
 from abc import abstractmethod
-from collections.abc import Mapping
 from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING
@@ -14,7 +13,7 @@ from dask.typing import Key
 
 from ..blocks.kernels import same
 from . import blas, remote
-from .engine import Engine, Function, Ref
+from .engine import Engine, Foreign, Function, Ref
 from .graph import PENDING, Graph, Node, Role
 from .progress import bar, wanted
 from .resources import cores
@@ -68,7 +67,7 @@ class GraphEngine(Engine):
     def put(self, value: object) -> Ref:
         return self.step(same, value)
 
-    def adopt(self, graph: Mapping[Key, object], key: Key) -> Ref:
+    def adopt(self, graph: Foreign, key: Key) -> Ref:
         return _Handle(Node(Role.ADOPT, same, (graph, key)))
 
     def fetch(self, *refs: Ref) -> list[Ref]:
@@ -132,7 +131,7 @@ class ClusterEngine(GraphEngine):
     def _run(self, graph: Graph) -> list[Ref]:
         counted = graph.counted if self.progress else []
         with bar(len(counted), self.label, self.progress) as advance:
-            return remote.compute(self.client, graph.tasks, graph.keys, counted, advance)
+            return remote.compute(self.client, graph.tasks, graph.keys, counted, advance, graph.annotated)
 
     def _refer(self, result: Ref) -> Ref:
         return TaskRef(result.key)

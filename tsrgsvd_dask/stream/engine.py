@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .progress import status
@@ -13,6 +14,13 @@ if TYPE_CHECKING:
 #: What ``Engine.call`` returns: the value itself when run inline, else a handle to it.
 Ref: TypeAlias = Any
 Function: TypeAlias = Callable[..., object]
+
+
+@dataclass(frozen=True, eq=False)
+class Foreign:
+    """Someone else's graph: groups of tasks, each with the annotations that Dask has for them."""
+
+    layers: "list[tuple[dict[Key, object], Mapping[str, object] | None]]"
 
 
 class Engine(ABC):
@@ -48,11 +56,11 @@ class Engine(ABC):
         """Hold a value that several tasks use, so that it travels once."""
         return value
 
-    def adopt(self, graph: "Mapping[Key, object]", key: "Key") -> Ref:
+    def adopt(self, graph: Foreign, key: "Key") -> Ref:
         """Refer to a task of someone else's graph. Like ``defer``, it is never kept."""
         from dask.threaded import get
 
-        return get(graph, key)
+        return get({name: task for tasks, _ in graph.layers for name, task in tasks.items()}, key)
 
     def fetch(self, *refs: Ref) -> list[Ref]:
         """Run everything pending and bring ``refs`` to this process.

@@ -9,7 +9,7 @@ from enum import Enum
 from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 
-from .engine import Function, Ref
+from .engine import Foreign, Function, Ref
 
 PENDING = object()
 
@@ -51,14 +51,15 @@ class Graph:
     """The ``tasks`` behind the wanted nodes, under ``keys`` that no other run shares.
 
     ``refer`` gives what stands in a task for a result that is already computed. ``counted`` are the
-    keys of the heavy tasks.
+    keys of the heavy tasks, and ``annotated`` the adopted ones that have annotations.
     """
 
     def __init__(self, wanted: list[Node], refer: Callable[[Ref], Ref]) -> None:
         self.tasks: dict[Key, Ref] = {}
         self._refer, self._token = refer, uuid.uuid4().hex
         self._keys: dict[Node, Key] = {}
-        self._adopted: set[int] = set()
+        self._adopted: set[Foreign] = set()
+        self.annotated: list[tuple[Iterable[Key], Mapping[str, object]]] = []
         stages = self._build(wanted)
         self.keys = [self._keys[node] for node in wanted]
         self.counted = [key for node, key in self._keys.items() if node.role is Role.WORK]
@@ -90,10 +91,13 @@ class Graph:
         self.tasks[key] = Task(key, node.function, *map(self._argument, node.args))
         return key
 
-    def _adopt(self, graph: Mapping[Key, object], key: Key) -> Key:
-        if id(graph) not in self._adopted:
-            self._adopted.add(id(graph))
-            self.tasks.update(graph)
+    def _adopt(self, graph: Foreign, key: Key) -> Key:
+        if graph not in self._adopted:
+            self._adopted.add(graph)
+            for tasks, annotations in graph.layers:
+                self.tasks.update(tasks)
+                if annotations:
+                    self.annotated.append((tasks, annotations))
         return key
 
     def _argument(self, argument: object) -> object:

@@ -1,12 +1,13 @@
 """Running a graph on a ``distributed.Client``, with each fault of the cluster as a ``ClusterError``."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
 
 from dask.core import istask
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task
 from dask.typing import Key
 
@@ -27,6 +28,7 @@ def compute(
     keys: list[Key],
     counted: list[Key],
     advance: Callable[[], object],
+    annotated: Sequence[tuple[Iterable[Key], Mapping[str, object]]] = (),
 ) -> "list[Future]":
     """Return a future for each key once all have finished, calling ``advance`` as each counted task ends.
 
@@ -41,7 +43,9 @@ def compute(
         # Data from the client travels in the graph on purpose: scattered data dies with its worker.
         warnings.filterwarnings("ignore", "Sending large graph")
         limited = {key: _limited(key, task) for key, task in tasks.items()}
-        futures = client.get(limited, [*keys, *passing], sync=False)
+        futures = client.get(
+            _layered(limited, annotated) if annotated else limited, [*keys, *passing], sync=False
+        )
 
     async def settle() -> None:
         async for future in as_completed(futures, loop=client.loop):
@@ -61,6 +65,21 @@ def compute(
             future.release()
         raise
     return list(futures[: len(keys)])
+
+
+def _layered(
+    tasks: dict[Key, object], annotated: Sequence[tuple[Iterable[Key], Mapping[str, object]]]
+) -> HighLevelGraph:
+    """Only a layer can carry annotations."""
+    layers = {
+        f"annotated-{number}": MaterializedLayer(
+            {key: tasks.pop(key) for key in keys if key in tasks}, annotations
+        )
+        for number, (keys, annotations) in enumerate(annotated)
+    }
+    return HighLevelGraph(
+        {**layers, "rest": MaterializedLayer(tasks)}, {name: set() for name in layers} | {"rest": set(layers)}
+    )
 
 
 def gather(client: "Client", futures: "list[Future]") -> list[Ref]:

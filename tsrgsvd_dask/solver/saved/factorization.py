@@ -5,10 +5,10 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 
 from ...blocks.memory import Edges
-from ...dense.arrays import Array
 from ...dense.gsvd import GSVD
 from ...errors import InputError
 from ...operators.penalty import TallPenalty
+from ...operators.weighting import Weighting
 from ...regularizers import derivative, identity
 from ...regularizers.base import Penalty
 from ...regularizers.matrix import as_penalty
@@ -35,7 +35,7 @@ def write_sketch(group: StagedGroup, sketch: Sketch, dtype: DTypeLike) -> None:
 
 def read_sketch(group: StoredGroup, engine: Engine, rows: Edges | None, columns: Edges | None) -> Sketch:
     """The tall matrices are cut at the given edges, or else as they are stored."""
-    sigma, (m, n) = read_small(group, "sigma", None), group.attrs["settings"]["shape"]
+    sigma, (m, n) = read_small(group, "sigma", None), _solved_shape(group)
     P = open_tall(checked(group, "P", m, len(sigma)), engine, rows)
     Bt = open_tall(checked(group, "Bt", n, len(sigma)), engine, columns)
     tail = open_tall(checked(group, "tail", n, None), engine, Bt.edges)
@@ -43,7 +43,7 @@ def read_sketch(group: StoredGroup, engine: Engine, rows: Edges | None, columns:
 
 
 def write_projection(
-    group: StagedGroup, projection: Projection, weights: Array | None, dtype: DTypeLike
+    group: StagedGroup, projection: Projection, weighting: Weighting, dtype: DTypeLike
 ) -> None:
     accuracy, L = projection.accuracy, projection.space.L.L
     write_sketch(group, projection.sketch, dtype)
@@ -58,19 +58,32 @@ def write_projection(
         group.attrs["accuracy"][name] = {"outside": reach.outside, "energy": reach.energy}
     group.write_array("accuracy/defect", accuracy.defect)
 
-    if weights is not None:
-        group.write_array("weights", weights)
+    if weighting.diagonal is not None:
+        group.write_array("weights", weighting.diagonal)
+    if scipy.sparse.issparse(weighting.whitener):
+        _write_sparse(group, "whitener", weighting.whitener)
+    elif weighting.whitener is not None:
+        group.write_array("whitener", weighting.whitener)
+    group.attrs["sparse_whitener"] = scipy.sparse.issparse(weighting.whitener)
     group.attrs["regularizer"] = L.describe()
     if L.describe()["kind"] == "matrix":
-        matrix = L.tocsr()
-        for name in ("data", "indices", "indptr"):
-            group.write_array(f"L/{name}", getattr(matrix, name))
+        _write_sparse(group, "L", L.tocsr())
+
+
+def _write_sparse(group: StagedGroup, folder: str, matrix: scipy.sparse.csr_array) -> None:
+    for name in ("data", "indices", "indptr"):
+        group.write_array(f"{folder}/{name}", getattr(matrix, name))
+
+
+def _solved_shape(group: StoredGroup) -> tuple[int, int]:
+    settings = group.attrs["settings"]
+    return settings["shape"][0] * (1 + settings.get("split", False)), settings["shape"][1]
 
 
 def read_projection(group: StoredGroup, engine: Engine, whole: bool) -> Projection:
     """With ``whole``, each tall matrix is one block."""
     settings, stored = group.attrs["settings"], group.attrs["accuracy"]
-    m, n = settings["shape"]
+    m, n = _solved_shape(group)
     sketch = read_sketch(group, engine, *(((0, m), (0, n)) if whole else (None, None)))
     Q = open_tall(checked(group, "Q", n, None), engine, sketch.Bt.edges)
 
@@ -101,9 +114,14 @@ def read_projection(group: StoredGroup, engine: Engine, whole: bool) -> Projecti
     )
 
 
-def read_weights(group: StoredGroup) -> Array | None:
+def read_weighting(group: StoredGroup) -> Weighting:
     settings = group.attrs["settings"]
-    return read_small(group, "weights", settings["shape"][0]) if settings["weighted"] else None
+    m, split = settings["shape"][0], settings.get("split", False)
+    if not settings.get("whitened"):
+        return Weighting(m, read_small(group, "weights", m) if settings["weighted"] else None, None, split)
+    if group.attrs["sparse_whitener"]:
+        return Weighting(m, None, _read_sparse(group, "whitener", (m, m)), split)
+    return Weighting(m, None, read_small(group, "whitener", m, m), split)
 
 
 def _read_penalty(group: StoredGroup, n: int) -> Penalty:
@@ -112,13 +130,17 @@ def _read_penalty(group: StoredGroup, n: int) -> Penalty:
         return as_penalty(identity(described["grid"]), n)
     if described["kind"] == "derivative":
         return as_penalty(derivative(described["grid"], described["order"]), n)
-    parts = tuple(read_small(group, f"L/{name}", None) for name in ("data", "indices", "indptr"))
+    return as_penalty(_read_sparse(group, "L", tuple(described["shape"])), n)
+
+
+def _read_sparse(group: StoredGroup, folder: str, shape: tuple[int, ...]) -> scipy.sparse.csr_array:
+    parts = tuple(read_small(group, f"{folder}/{name}", None) for name in ("data", "indices", "indptr"))
     try:
-        matrix = scipy.sparse.csr_array(parts, shape=tuple(described["shape"]))
+        matrix = scipy.sparse.csr_array(parts, shape=shape)
         matrix.check_format()
     except ValueError as error:
-        raise InputError(f"{group.name} is damaged: its L is not a sparse matrix ({error})") from error
-    return as_penalty(matrix, n)
+        raise InputError(f"{group.name} is damaged: its {folder} is not a sparse matrix ({error})") from error
+    return matrix
 
 
 def tall_bytes(group: StoredGroup) -> int:

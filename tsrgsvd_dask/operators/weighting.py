@@ -1,0 +1,171 @@
+"""How the user's m rows become those that are solved: weighted, whitened, or split into two real ones."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ..blocks.panel import Block, is_sparse
+from ..dense.arrays import Array, adjoint
+from ..errors import InputError
+
+#: Of a long gap in the data, so many are eliminated from a sparse whitener at a time.
+_GAP_STEP = 256
+
+
+@dataclass(frozen=True, eq=False)
+class RowMap:
+    """Makes a run of solved rows from the user's rows in ``support``. Those not ``used`` may hold anything.
+
+    With ``split``, it is the slice to keep of the real and imaginary parts, taken in turns. The map is then
+    linear over the reals only.
+    """
+
+    support: range
+    used: Array | None
+    whitener: Block | None
+    split: slice | None
+
+    def apply(self, Y: Block) -> Block:
+        if self.whitener is not None:
+            Y = self.whitener @ Y
+        if self.split is None:
+            return Y
+        if is_sparse(Y):
+            turns = np.arange(2 * Y.shape[0]).reshape(2, -1).T.ravel()
+            return scipy.sparse.vstack([Y.real, Y.imag], format="csr")[turns[self.split]]
+        return np.stack([Y.real, Y.imag], axis=1).reshape(2 * len(Y), Y.shape[1])[self.split]
+
+    def apply_adjoint(self, Z: Array) -> Array:
+        """With ``split``, the real part is still to be taken."""
+        if self.split is not None:
+            Z = np.pad(Z, ((self.split.start, self.split.stop % 2), (0, 0)))
+            Z = Z[::2] + 1j * Z[1::2]
+        return Z if self.whitener is None else (self.whitener.T @ Z.conj()).conj()
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """W, for ``length`` data: the identity, a ``diagonal``, or a dense or CSR ``whitener``.
+
+    With ``split``, the real and imaginary parts of each row of WA and Wb are two rows, so that x is real.
+    """
+
+    length: int
+    diagonal: Array | None = None
+    whitener: Block | None = None
+    split: bool = False
+
+    @property
+    def mixes(self) -> bool:
+        """Whether the solved rows are more than multiples of the user's."""
+        return self.split or self.whitener is not None
+
+    @property
+    def is_complex(self) -> bool:
+        return self.whitener is not None and np.iscomplexobj(self.whitener)
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """The weight of each solved row. Behind a whitener it is 1, or 0 for a row that is empty."""
+        weights = self.diagonal if self.whitener is None else _mask(_filled(self.whitener, 1))
+        return None if weights is None else self.per_row(weights)
+
+    @cached_property
+    def used(self) -> Array:
+        """Which data count."""
+        if self.whitener is not None:
+            return _filled(self.whitener, 0)
+        return np.ones(self.length, bool) if self.diagonal is None else self.diagonal > 0
+
+    def per_row(self, values: Array) -> Array:
+        """Values of the data, such as labels, for each solved row."""
+        return np.repeat(values, 2) if self.split else values
+
+    def part(self, rows: range) -> RowMap:
+        """For these solved rows."""
+        split = None
+        if self.split:
+            split = slice(rows.start % 2, rows.start % 2 + len(rows))
+            rows = range(rows.start // 2, (rows.stop + 1) // 2)
+        whitener = self.whitener
+        if whitener is not None and len(rows) < self.length:
+            whitener = whitener[rows.start : rows.stop]
+            rows = _hull(whitener) or rows[:1]
+            whitener = whitener[:, rows.start : rows.stop]
+        return RowMap(rows, _mask(self.used[rows.start : rows.stop]), whitener, split)
+
+    def without(self, missing: Array) -> "Weighting":
+        """The weighting of the other data alone. ``missing`` is a mask."""
+        if not (missing & self.used).any():
+            return self
+        if not (~missing & self.used).any():
+            raise InputError("b has no datum left: each is missing or has weight 0")
+        if self.whitener is None:
+            return replace(
+                self, diagonal=np.where(missing, 0.0, 1.0 if self.diagonal is None else self.diagonal)
+            )
+        return replace(self, whitener=eliminate(self.whitener, missing)[0])
+
+
+def eliminate(W: Block, missing: Array) -> tuple[Block, Block]:
+    """TW and T, where TW whitens the noise of the data that are not missing, and takes nothing of the rest.
+
+    Striking out columns of W would not do, as its rows would no longer be independent. T turns the rows so
+    that as few as possible involve a missing datum, and zeroes those.
+    """
+    if not is_sparse(W):
+        turn = _turn(W[:, missing])
+        return turn @ W * ~missing, turn
+    from scipy.sparse.csgraph import connected_components
+
+    total = scipy.sparse.eye_array(W.shape[0], format="csr")
+    while len(left := np.flatnonzero(missing & _filled(W, 0))):
+        columns = scipy.sparse.csc_array(W[:, left])
+        gaps = connected_components(abs(columns).T @ abs(columns), directed=False)[1]
+        order = np.argsort(gaps, kind="stable")
+        touched, turns, kept = [], [], np.ones(len(missing))
+        for gap in np.split(order, np.flatnonzero(np.diff(gaps[order])) + 1):
+            block = columns[:, gap[:_GAP_STEP]]
+            touched.append(np.unique(block.indices))
+            turns.append(_turn(block[touched[-1]].toarray()))
+            kept[left[gap[:_GAP_STEP]]] = 0
+        rows = np.concatenate(touched)
+        pick = scipy.sparse.eye_array(W.shape[0], format="csr")[rows]
+        change = scipy.sparse.block_diag(turns, format="csr") - scipy.sparse.eye_array(len(rows))
+        turn = scipy.sparse.eye_array(W.shape[0], format="csr") + pick.T @ change @ pick
+        W, total = scipy.sparse.csr_array(turn @ W @ scipy.sparse.diags_array(kept)), turn @ total
+        W.eliminate_zeros()
+    return W, total
+
+
+def _turn(columns: Array) -> Array:
+    """Rows of zeros, then orthonormal rows for all that is orthogonal to the columns."""
+    scale = np.abs(columns).max(axis=0)
+    rest = scipy.linalg.null_space(adjoint(columns / np.where(scale > 0, scale, 1)))
+    return np.pad(adjoint(rest), ((len(columns) - rest.shape[1], 0), (0, 0)))
+
+
+def _filled(W: Block, axis: int) -> Array:
+    """Which columns (axis 0) or rows (axis 1) are not zero."""
+    return np.asarray((W != 0).sum(axis=axis)) > 0
+
+
+def _mask(kept: Array) -> Array | None:
+    return None if kept.all() else kept.astype(np.float64)
+
+
+def _hull(W: Block) -> range:
+    """From the first column that is not zero to the last."""
+    columns = W.indices if is_sparse(W) else np.flatnonzero(W.any(axis=0))
+    return range(int(columns.min()), int(columns.max()) + 1) if len(columns) else range(0)
+
+
+def reach(W: Block) -> int:
+    """The distance from the diagonal of the entry that is furthest from it."""
+    if is_sparse(W):
+        entries = W.tocoo()
+        return int(np.abs(entries.row - entries.col).max(initial=0))
+    return int(max(scipy.linalg.bandwidth(W)))
