@@ -1,11 +1,12 @@
 """The dense generalized SVD, and the classical solutions that it gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, Notice, announce
+from . import decomposition
 from .arrays import (
     DATA_DIGITS,
     EPS,
@@ -20,7 +21,7 @@ from .arrays import (
     require_finite,
     require_moderate,
 )
-from .cosine_sine import cosine_sine, padded_svd
+from .fit import DenseFit
 from .rules import Lam, PerColumn, Rule
 from .spectrum import Spectrum
 
@@ -69,12 +70,20 @@ class GSVD:
         lengths = np.linalg.norm(self.X, axis=0)
         return np.linalg.pinv(self.X / lengths, rtol=0) / lengths[:, None]
 
-    def solve(self, b: ArrayLike, lam: Lam = "auto", *, noise: PerColumn | None = None) -> DenseSolution:
+    def solve(
+        self,
+        b: ArrayLike,
+        lam: Lam = "auto",
+        *,
+        noise: PerColumn | None = None,
+        groups: ArrayLike | None = None,
+    ) -> DenseSolution:
         """Minimise ``‖Ax − b‖² + λ²‖Lx‖²`` for b of shape (m,) or (m, r); ``lam`` as in ``solve``."""
         B = self._columns(b)
-        rule = Rule.parse(lam, noise, B.shape[1])
+        rule = Rule.parse(lam, noise, B.shape[1]).grouped(groups, len(B))
         beta, outside = expand(self, B)
-        choice = rule.choose(spectrum(self, beta, outside, len(B)))
+        found = spectrum(self, beta, outside, len(B), unknowns=len(self.X))
+        choice = rule.choose(found, fit=DenseFit(self.U, self.c, self.s, beta, B))
         announce(choice.notices())
         return self._solution(b, beta, outside, coefficients(self, beta, choice.lam), choice.lam)
 
@@ -113,13 +122,21 @@ def expand(G: GSVD, B: Array) -> tuple[Array, Array]:
     return beta, power(B - G.U @ beta).sum(axis=0)
 
 
-def spectrum(G: GSVD, beta: Array, outside: Array, rows: int, smallest: float = 0.0) -> Spectrum:
-    """What the rules for λ need to know of a pair with ``rows`` data."""
+def spectrum(
+    G: GSVD, beta: Array, outside: Array, rows: int, smallest: float = 0.0, unknowns: int | None = None
+) -> Spectrum:
+    """What the rules for λ need to know of a pair with ``rows`` data.
+
+    Giving the number of ``unknowns`` also says that the columns of X are as long as the x they stand for.
+    """
     finite = (G.c > 0) & (G.s > 0)
     gamma = G.gamma[finite]
     free = max(rows - int(np.count_nonzero(G.c)), 0)
     outside = outside + power(beta[G.c == 0]).sum(axis=0)
-    return Spectrum(gamma, power(beta[finite]), outside, np.ones(len(gamma)), free, rows, smallest)
+    found = Spectrum(gamma, power(beta[finite]), outside, np.ones(len(gamma)), free, rows, smallest)
+    if unknowns is None:
+        return found
+    return replace(found, unknowns=unknowns, gain=(G.c / np.linalg.norm(G.X, axis=0))[finite])
 
 
 def stiffness(G: GSVD, lam: Array) -> Array:
@@ -137,34 +154,13 @@ def norms(G: GSVD, beta: Array, outside: Array, y: Array) -> tuple[Array, Array]
     return np.sqrt(outside + power(beta - G.c[:, None] * y).sum(axis=0)), np.sqrt(G.s**2 @ power(y))
 
 
-def decompose(A: Array, L: Array, *, eps: float = EPS) -> GSVD:
-    """The GSVD of two checked matrices; A's entries are good to a relative ``eps``."""
-    m = len(A)
-    # Without balancing, the smaller matrix would drown in the rounding errors of the larger.
-    size_A, size_L = (float(np.linalg.norm(M)) or 1.0 for M in (A, L))
-    stack = np.vstack([A / size_A, L / size_L])
-    Q, sigma, W = padded_svd(stack)
-    noise = 4 * np.sqrt(max(stack.shape)) * EPS
-    k = int(np.count_nonzero(sigma > max(noise, 2 * eps)))
-    U, V, turn, c, s = cosine_sine(Q[:m, :k], Q[m:, :k])
-
-    rank_L = np.count_nonzero(np.linalg.svd(stack[m:], compute_uv=False) > noise)
-    s[rank_L:] = 0
-    c[c < EPS] = 0
-    return _normalised(U, V, (W[:, :k] / sigma[:k]) @ turn, size_A * c, size_L * s, W[:, k:])
+def decompose(A: Array, L: Array, *, eps: float = EPS, by_column: bool = False) -> GSVD:
+    """The GSVD of two checked matrices. A is good to a relative ``eps``, in norm or ``by_column``."""
+    return GSVD(*decomposition.of_pair(A, L, eps, by_column))
 
 
-def decompose_with_identity(A: Array) -> GSVD:
-    """The GSVD of {A, I}, which is an SVD."""
-    U, sigma, W = (factor[..., ::-1] for factor in padded_svd(A))
-    return _normalised(U, W, W, sigma, np.ones(len(sigma)), W[:, :0])
-
-
-def _normalised(U: Array, V: Array, X: Array, c: Array, s: Array, null: Array) -> GSVD:
-    length = np.hypot(c, s)
-    order = np.argsort(np.where(s > 0, ratio(c, s), np.inf), kind="stable")
-    U, V, X, c, s = (M[..., order] for M in (U, V, X / length, c / length, s / length))
-    return GSVD(U, V, X, c, s, null)
+def decompose_with_identity(A: Array, *, by_column: bool = False) -> GSVD:
+    return GSVD(*decomposition.with_identity(A, by_column))
 
 
 def shared_null_notice(dimension: int) -> Notice:
@@ -197,7 +193,7 @@ def gsvd(A: ArrayLike | Sparse, L: ArrayLike | Sparse) -> GSVD:
         require_finite(matrix, name)
         require_moderate(largest(matrix), name)
     dtype = double(A.dtype, L.dtype)
-    result = decompose(A.astype(dtype, copy=False), L.astype(dtype, copy=False))
+    result = decompose(A.astype(dtype, copy=False), L.astype(dtype, copy=False), by_column=True)
     if dimension := result.shared_null_space.shape[1]:
         announce([shared_null_notice(dimension)])
     return result

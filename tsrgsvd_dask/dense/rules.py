@@ -1,97 +1,44 @@
 """The rules that choose λ, for all right-hand sides at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import IntEnum
 from typing import Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..errors import InputError, Notice
-from .arrays import DATA_DIGITS, Array, ratio, require_moderate
-from .spectrum import Curves, Spectrum
+from ..errors import InputError
+from .arrays import DATA_DIGITS, Array, require_moderate
+from .choice import Choice, Edge, RuleName
+from .colour import corner_if_coloured, neighbour_correlation
+from .fit import Fit
+from .search import corner, log_grid, match_residual, minimum, sharpest, side
+from .spectrum import Spectrum
 
-RuleName = Literal["auto", "gcv", "lcurve", "discrepancy"]
 RULES: tuple[RuleName, ...] = get_args(RuleName)
 #: One number, or one for each column of b.
 PerColumn = float | np.floating | np.integer | Sequence[float] | Array
 Lam = RuleName | PerColumn
 
-_POINTS_PER_DECADE = 16
 #: How far the search reaches beyond the smallest and the largest γ. Past that, x no longer changes.
 _BELOW, _ABOVE = 1e4, 1e3
-#: Of log λ, in finite differences.
-_STEP = 4e-3
-#: Columns are polished in groups whose filter factors stay in the processor's cache.
-_CACHED_ENTRIES = 1 << 16
+#: Values of λ a decade for cross-validation, where each costs a product with all the left vectors.
+_VALIDATED_PER_DECADE = 6
 
-Criterion = Callable[[Curves], Array]
-
-
-class Edge(IntEnum):
-    """Where a search for λ ended. ``TOO_SLOW`` is where smaller λ took too many iterations."""
-
-    TOO_SLOW, LOWER, INSIDE, UPPER = -2, -1, 0, 1
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """λ for each column, and the ``Edge`` at which its search ended."""
-
-    rule: RuleName | Literal["fixed"]
-    lam: Array
-    edge: Array
-
-    def notices(self) -> list[Notice]:
-        found = []
-        for edge, notice in (_ON_BOUND | (_UNREACHABLE if self.rule == "discrepancy" else {})).items():
-            if count := int(np.count_nonzero(self.edge == edge)):
-                where = f" for {count} of {len(self.edge)} columns" if len(self.edge) > 1 else ""
-                hint = " If the columns are alike, shared_lam steadies the choice." * (count < len(self.edge))
-                found.append(Notice(notice.code, notice.message.format(where), notice.advice + hint))
-        return found
-
-
-_ON_BOUND = {
-    Edge.TOO_SLOW: Notice(
-        "lambda-on-bound",
-        "The search for λ stopped early{}: the rule asks for a smaller λ, at which the iteration is too "
-        "slow. The data may be free of noise.",
-        "To go lower, give λ as a number.",
-    ),
-    Edge.LOWER: Notice(
-        "lambda-on-bound",
-        "λ ended on the lower bound of its search{}: the data can be fitted as if free of noise.",
-        'If they are noisy, give lam="discrepancy" with the noise norm, or a number.',
-    ),
-    Edge.UPPER: Notice(
-        "lambda-on-bound",
-        "λ ended on the upper bound of its search{}: beyond the prior and the null space of L, "
-        "the data look like noise.",
-        "Check that b belongs to A, or give λ as a number.",
-    ),
-}
-_UNREACHABLE = {
-    Edge.LOWER: Notice(
-        "noise-unreachable",
-        "The noise level cannot be reached{}: even the smallest λ leaves a larger residual.",
-        "Check that noise is the norm ‖We‖ of the whole error, and not a standard deviation.",
-    ),
-    Edge.UPPER: Notice(
-        "noise-unreachable",
-        "The noise level cannot be reached{}: even the largest λ leaves a smaller residual.",
-        "Check that noise is the norm ‖We‖ of the error, in the units of b.",
-    ),
-}
+Interval = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """How λ is to be found. ``values`` holds, per column, the fixed λ or the noise norm."""
+    """How λ is to be found.
+
+    ``values`` holds, per column, the fixed λ or the noise norm. ``groups`` labels the rows from 0 up.
+    """
 
     name: RuleName | Literal["fixed"]
     values: Array
     shared: bool = False
+    groups: Array | None = None
 
     @classmethod
     def parse(cls, lam: Lam, noise: PerColumn | None, columns: int, shared: bool = False) -> "Rule":
@@ -118,45 +65,118 @@ class Rule:
     def take(self, columns: Array | slice) -> "Rule":
         return replace(self, values=self.values[columns])
 
-    def choose(self, spectrum: Spectrum | None, within: tuple[float, float] | None = None) -> Choice:
-        """Apply the rule; ``within`` replaces the interval that is searched."""
+    def grouped(self, groups: ArrayLike | None, rows: int, weights: Array | None = None) -> "Rule":
+        """Check the user's ``groups``, which turn "auto" into "cv". Rows of weight 0 fill no group."""
+        if groups is None:
+            return self
+        if self.name not in ("auto", "cv"):
+            raise InputError('groups is used only by lam="cv", and not with noise or another lam')
+        return replace(self, name="cv", groups=_labels(groups, rows, weights))
+
+    def choose(
+        self, spectrum: Spectrum | None, within: Interval | None = None, fit: Fit | None = None
+    ) -> Choice:
+        """Apply the rule; ``within`` replaces the interval that is searched.
+
+        Without a ``fit``, "auto" judges the noise from the spectrum alone, and "cv" is GCV.
+        """
         count = len(self.values)
         if self.name == "fixed":
-            return Choice(self.name, self.values, np.full(count, Edge.INSIDE))
+            return Choice(self.name, self.values)
         if spectrum is None or not len(spectrum.gamma):
             # Nothing is both seen by A and penalised by L, so every λ gives the same x.
-            return Choice(self.name, np.ones(count), np.full(count, Edge.INSIDE))
-        noise = self.values
+            return Choice(self.name, np.ones(count))
+        rule = self
         if self.shared:
-            spectrum, noise = spectrum.pooled(), np.array([np.linalg.norm(noise)])
+            spectrum, rule = spectrum.pooled(), replace(self, values=np.array([np.linalg.norm(self.values)]))
         with np.errstate(divide="ignore", invalid="ignore"):
-            log_lam, edge = self._search(spectrum, noise, within)
+            counted, hollow = spectrum.counted()
+            if self.name == "discrepancy" or not hollow.any():
+                choice = rule._search(spectrum, within, fit)
+            elif hollow.all():
+                choice = rule._search(counted, within, fit)
+            else:
+                both = Choice.join([rule._search(part, within, fit) for part in (spectrum, counted)])
+                choice = both.take(np.arange(len(hollow)) + len(hollow) * hollow)
         # Where the data leave nothing to fit, every λ gives the same x as well.
         silent = ~spectrum.power.any(axis=0)
-        lam = np.where(silent, np.clip(spectrum.gamma[-1], *(within or (0, np.inf))), np.exp(log_lam))
-        edge = np.where(silent, Edge.INSIDE, edge)
-        return Choice(self.name, np.resize(lam, count), np.resize(edge, count))
+        lam = np.where(silent, np.clip(spectrum.gamma[-1], *(within or (0, np.inf))), choice.lam)
+        return replace(choice, lam=lam, edge=np.where(silent, Edge.INSIDE, choice.edge)).repeated(count)
 
-    def _search(
-        self, spectrum: Spectrum, noise: Array, within: tuple[float, float] | None
-    ) -> tuple[Array, Array]:
-        wide = log_grid(*(within or spectrum.bounds(_BELOW, _ABOVE)))
-        if self.name == "discrepancy":
-            return _match_residual(spectrum, wide, noise**2)
+    def _search(self, spectrum: Spectrum, within: Interval | None, fit: Fit | None) -> Choice:
+        interval = within or spectrum.bounds(_BELOW, _ABOVE)
+        wide = log_grid(*interval)
         if self.name == "auto":
-            if spectrum.free < 0.5 and np.ptp(spectrum.gamma) <= 1e-6 * spectrum.gamma[-1]:
-                # As for A = L = I: nothing tells signal from noise, so the data are believed.
-                return np.full(spectrum.columns, wide[0]), np.full(spectrum.columns, Edge.LOWER)
-            likeliest, _ = _minimise(spectrum, wide, Curves.evidence)
-            return _minimise(spectrum, wide, Curves.guarded_gcv, likeliest)
-        criterion = Curves.gcv if self.name == "gcv" else Curves.flatness
-        if within:
-            return _minimise(spectrum, wide, criterion)
-        # The classical interval is the range of γ. GCV may leave it, but the L-curve ends there.
-        log_lam, edge = _minimise(spectrum, log_grid(*spectrum.bounds()), criterion)
-        if self.name == "gcv" and (beyond := np.flatnonzero(edge)).size:
-            log_lam[beyond], edge[beyond] = _minimise(spectrum.take(beyond), wide, criterion)
-        return log_lam, edge
+            return _automatic(spectrum, wide, fit)
+        if self.name == "discrepancy":
+            log_lam, edge = match_residual(spectrum, wide, self.values**2)
+        elif self.name == "lcurve" and within:
+            log_lam = sharpest(spectrum, wide, spectrum.on_grid(np.exp(wide)))
+            edge = side(wide, log_lam)
+        elif self.name == "lcurve":
+            log_lam, edge = corner(spectrum)
+        else:
+            validated = self._validated(spectrum, interval, fit) if self.name == "cv" and fit else None
+            log_lam, edge = validated or _generalized(spectrum, wide, classical=not within)
+        return Choice(self.name, np.exp(log_lam), edge)
+
+    def _validated(self, spectrum: Spectrum, interval: Interval, fit: Fit) -> tuple[Array, Array] | None:
+        grid = log_grid(*interval, _VALIDATED_PER_DECADE)
+        errors = fit.held_out(spectrum, np.exp(grid), self.groups)
+        if errors is None:
+            return None
+        log_lam = minimum(grid, errors.sum(axis=1, keepdims=True) if self.shared else errors)
+        return log_lam, side(grid, log_lam)
+
+
+def _automatic(spectrum: Spectrum, grid: Array, fit: Fit | None) -> Choice:
+    """The guarded GCV, no lower than the likeliest λ; or the L-curve's corner if the noise is coloured."""
+    if spectrum.free < 0.5 and np.ptp(spectrum.gamma) <= 1e-6 * spectrum.gamma[-1]:
+        # As for A = L = I: nothing tells signal from noise, so the data are believed.
+        return Choice("auto", np.full(spectrum.columns, np.exp(grid[0])), np.array([Edge.LOWER]))
+    curves = spectrum.on_grid(np.exp(grid))
+    log_lam = minimum(grid, curves.guarded_gcv(), least=minimum(grid, curves.evidence()))
+    lam, edge = np.exp(log_lam), side(grid, log_lam)
+
+    residual = fit.residual(lam) if fit else None
+    correlation = 0 * lam if residual is None else neighbour_correlation(spectrum, lam, residual)
+    bend = np.minimum(corner_if_coloured(spectrum, lam, correlation), np.exp(grid[-1]))
+    raised = bend > lam
+    return Choice(
+        "auto", np.maximum(lam, bend), np.where(raised, Edge.INSIDE, edge), raised * bend / lam, correlation
+    )
+
+
+def _generalized(spectrum: Spectrum, wide: Array, classical: bool) -> tuple[Array, Array]:
+    """GCV. The ``classical`` search stays within the range of γ, unless it ends on a bound of that."""
+    grid = log_grid(*spectrum.bounds()) if classical else wide
+    log_lam = minimum(grid, spectrum.on_grid(np.exp(grid)).gcv())
+    edge = side(grid, log_lam)
+    if classical and (beyond := np.flatnonzero(edge)).size:
+        log_lam[beyond], edge[beyond] = _generalized(spectrum.take(beyond), wide, classical=False)
+    return log_lam, edge
+
+
+def _labels(groups: ArrayLike, rows: int, weights: Array | None) -> Array:
+    given = np.asanyarray(groups)
+    if given.shape not in ((rows,), (rows, 1)):
+        raise InputError(
+            f"groups must hold one label for each of the {rows} rows, but has shape {given.shape}"
+        )
+    used = np.ones(rows, bool) if weights is None else weights != 0
+    masked, given = np.ma.getmaskarray(given).ravel(), np.asarray(given).ravel()
+    try:
+        missing = used & ((given != given) | masked)
+        names, found = np.unique(given[used], return_inverse=True)
+    except TypeError as error:
+        raise InputError("groups must be all numbers or all text, with no label missing") from error
+    if missing.any():
+        raise InputError(f"groups has no label for row {missing.argmax()}")
+    if len(names) < 2:
+        raise InputError("groups needs at least two labels, so that one group can predict another")
+    labels = np.zeros(rows, np.intp)
+    labels[used] = found
+    return labels
 
 
 def _per_column(value: Lam, name: str, columns: int) -> Array:
@@ -166,55 +186,3 @@ def _per_column(value: Lam, name: str, columns: int) -> Array:
     if not np.all(np.isfinite(array) & (array >= 0)):
         raise InputError(f"{name} must be finite and not negative; got {value}")
     return np.broadcast_to(array, (columns,)).astype(np.float64)
-
-
-def log_grid(low: float, high: float) -> Array:
-    """Evenly spaced values of log λ."""
-    count = max(int(np.ceil(_POINTS_PER_DECADE * np.log10(high / low))), 2) + 1
-    return np.linspace(np.log(low), np.log(high), count)
-
-
-def _minimise(
-    spectrum: Spectrum, grid: Array, criterion: Criterion, least: Array | float = -np.inf
-) -> tuple[Array, Array]:
-    """The global minimum over the grid at or above ``least``, polished between its neighbours."""
-    values = criterion(spectrum.on_grid(np.exp(grid)))
-    values = np.where(np.isnan(values) | (grid[:, None] < least), np.inf, values)
-    best = values.argmin(axis=0)
-    low = np.maximum(grid[np.maximum(best - 1, 0)], least)
-    high = grid[np.minimum(best + 1, len(grid) - 1)]
-
-    width = max(16, _CACHED_ENTRIES // len(spectrum.gamma))
-    groups = (slice(start, start + width) for start in range(0, spectrum.columns, width))
-    log_lam = np.concatenate([_polish(spectrum.take(g), criterion, low[g], high[g]) for g in groups])
-    edge = (log_lam >= grid[-1] - _STEP).astype(int) - (log_lam <= grid[0] + _STEP)
-    return log_lam, np.where(grid[0] == grid[-1], Edge.LOWER, edge)
-
-
-def _polish(spectrum: Spectrum, criterion: Criterion, low: Array, high: Array) -> Array:
-    """log λ at each column's minimum between ``low`` and ``high``."""
-    spectrum = replace(spectrum, power=np.asfortranarray(spectrum.power))
-
-    def value(log_lam: Array) -> Array:
-        return criterion(spectrum.at(np.exp(log_lam)))
-
-    # Newton's method, rather than bisection, makes λ a smooth function of the data and independent
-    # of the grid: near a flat minimum, comparisons are decided by rounding.
-    log_lam = (low + high) / 2
-    for _ in range(6):
-        before, at, after = value(log_lam - _STEP), value(log_lam), value(log_lam + _STEP)
-        bend = before - 2 * at + after
-        move = np.where(bend > 0, ratio(before - after, 2 * bend), np.sign(before - after) * 12)
-        log_lam = np.clip(log_lam + _STEP * np.nan_to_num(np.clip(move, -12, 12)), low, high)
-    return log_lam
-
-
-def _match_residual(spectrum: Spectrum, grid: Array, target: Array) -> tuple[Array, Array]:
-    """Solve ‖Ax − b‖² = target, which rises with λ, by Newton's method inside one grid cell."""
-    below = np.count_nonzero(spectrum.on_grid(np.exp(grid)).residual < target, axis=0)
-    low, high = grid[np.maximum(below - 1, 0)], grid[np.minimum(below, len(grid) - 1)]
-    log_lam = (low + high) / 2
-    for _ in range(6):
-        curves = spectrum.at(np.exp(log_lam))
-        log_lam = np.clip(log_lam + ratio(target - curves.residual, curves.slope), low, high)
-    return log_lam, (below == len(grid)).astype(int) - (below == 0)

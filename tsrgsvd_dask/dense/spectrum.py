@@ -7,6 +7,11 @@ import numpy as np
 
 from .arrays import EPS, Array
 
+#: Centring leaves rounding errors in place of a zero. They lie at least this far below the rest, in γ and β.
+_GAP = 1e3
+#: In −2 log likelihood: beyond this, data are noisy for certain.
+_SURELY_NOISY = 20.0
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
@@ -28,6 +33,10 @@ class Spectrum:
         The number of data that count.
     smallest : float
         No λ below this is considered.
+    unknowns : float
+        The number of columns of A, if known.
+    gain : (k,) or None
+        ‖Ax‖ / ‖x‖ along each direction, if known.
     """
 
     gamma: Array
@@ -37,10 +46,17 @@ class Spectrum:
     free: float
     rows: int
     smallest: float = 0.0
+    unknowns: float = np.nan
+    gain: Array | None = None
 
     @property
     def columns(self) -> int:
         return len(self.outside)
+
+    @property
+    def total(self) -> Array:
+        """The squared residual at an infinite λ."""
+        return self.outside + self.power.sum(axis=0)
 
     def take(self, columns: Array | slice) -> "Spectrum":
         return replace(self, power=self.power[:, columns], outside=self.outside[columns])
@@ -48,6 +64,34 @@ class Spectrum:
     def pooled(self) -> "Spectrum":
         """All columns as one problem, for a λ that they share."""
         return replace(self, power=self.power.sum(axis=1)[:, None], outside=self.outside.sum()[None])
+
+    def counted(self) -> tuple["Spectrum", Array]:
+        """The problem without the directions in which both A and b vanish, and the columns that have such.
+
+        Centring, detrending and repeated rows leave them. Counted as data, they are data free of noise,
+        and pull λ to 0. Where A has full column rank they are just that, and stay.
+        """
+        wide = self.rows <= self.unknowns
+        gaps = np.flatnonzero(self.gamma[1:] > _GAP * self.gamma[:-1]) + 1 if wide else np.zeros(0, int)
+        for cut in (*gaps[2 * gaps <= len(self.gamma)][::-1], 0):
+            lost = self.free + self.weights[:cut].sum()
+            rows, kept = self.rows - round(lost), slice(cut, None)
+            if lost < 0.5 or not 2 < rows < self.unknowns:
+                continue
+            nearest = slice(cut, cut + 4)
+            level = self.power[nearest].sum(axis=0) / self.weights[nearest].sum()
+            hollow = _GAP**2 * (self.outside + self.power[:cut].sum(axis=0)) < lost * level
+            if not hollow.any():
+                continue
+            gain = None if self.gain is None else self.gain[kept]
+            rest = replace(self, gamma=self.gamma[kept], power=self.power[kept], weights=self.weights[kept])
+            rest = replace(rest, outside=0 * self.outside, free=0, rows=rows, gain=gain)
+            if lost > rows / 2:
+                # So many zeros are also what exact data leave beside an A of low rank.
+                evidence = rest.on_grid(np.geomspace(*rest.bounds(_GAP), 64)).evidence()
+                hollow &= evidence[0] - evidence.min(axis=0) > _SURELY_NOISY
+            return rest, hollow
+        return self, np.zeros(self.columns, bool)
 
     def bounds(self, below: float = 1.0, above: float = 1.0) -> tuple[float, float]:
         """The range of γ above rounding, widened by the given factors."""
@@ -100,6 +144,11 @@ class Curves:
     def freedom(self) -> Array:
         """m − trace H, where H maps b to Ax."""
         return self._spectrum.free + self._trace(self._rest)
+
+    @property
+    def left_over(self) -> Array:
+        """trace (I − H)²: what white noise of variance 1 leaves in ‖Ax − b‖²."""
+        return self._spectrum.free + self._trace(self._rest**2)
 
     @cached_property
     def fitted(self) -> Array:

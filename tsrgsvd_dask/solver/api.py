@@ -10,6 +10,7 @@ from ..formats.access.locations import PathLike, StorageOptions
 from ..operators.types import DataLike, MatrixLike, PenaltyLike, WeightsLike
 from ..results.plan import Plan
 from ..stream.resources import assumed_resources, machine_memory
+from .choose.groups import with_groups
 from .compress.projection import Projection, project
 from .compress.published import published_projection
 from .compress.sketcher import Sketcher
@@ -33,6 +34,7 @@ def solve(
     *,
     lam: Lam = "auto",
     noise: PerColumn | None = None,
+    groups: DataLike | None = None,
     weights: WeightsLike = None,
     x0: DataLike | None = None,
     real: bool = False,
@@ -62,9 +64,12 @@ def solve(
         An array or a path, as are ``L``, ``weights`` and ``x0``. A masked or missing datum has weight 0.
     L : (p, n), optional
         None for the identity, a ``regularizers`` object, or any dense or sparse matrix. A list is stacked.
-    lam : float, (r,) array, "auto", "gcv", "lcurve" or "discrepancy"
+    lam : float, (r,) array, "auto", "gcv", "cv", "lcurve" or "discrepancy"
     noise : float or (r,) array, optional
         ``‖We‖`` for the error e in each column of b. It makes "auto" mean "discrepancy".
+    groups : (m,), optional
+        A label for each row. "cv" holds out rows with one label together, and otherwise each row alone.
+        It makes "auto" mean "cv".
     weights : float, (m,) or (m, m), optional
         The diagonal of W, or a dense or sparse matrix that whitens the noise. A weight of 0 masks a row,
         whose entries in A and b may then be NaN.
@@ -111,6 +116,7 @@ def solve(
     problem = Problem(A, L, weights, grid, storage_options, real)
     data = problem.open_data(b, x0)
     rule = Rule.parse(lam, noise, data.count, shared_lam)
+    rule = with_groups(rule, groups, problem.shape, problem.weighting, storage_options)
     problem.matrix.check_adjoint()
     sources = [problem.matrix.source, *data.lazy_sources]
 

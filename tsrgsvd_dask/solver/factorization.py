@@ -21,6 +21,7 @@ from ..results.solution import Settings, Step
 from ..stream.engine import Engine, InlineEngine
 from ..stream.progress import wanted
 from ..stream.tall import Tall
+from .choose.groups import with_groups
 from .compress.projection import Projection
 from .inputs import check_reach
 from .job import Answer
@@ -147,6 +148,7 @@ class Factorization:
         lam: Lam = "auto",
         *,
         noise: PerColumn | None = None,
+        groups: DataLike | None = None,
         x0: DataLike | None = None,
         rtol: float = 1e-3,
         shared_lam: bool = False,
@@ -165,6 +167,7 @@ class Factorization:
         if data.adapt(self._weighting, self.settings.get("real", False)) is not self._weighting:
             raise InputError("b misses rows that the factorization uses, or is complex though A is real")
         rule = Rule.parse(lam, noise, data.count, shared_lam)
+        rule = with_groups(rule, groups, self.shape, self._weighting, storage_options)
         P, Q = projection.sketch.P, projection.space.Q
         tallest = max(np.diff(P.edges).max(), np.diff(Q.edges).max())
         width = max(64, _BATCH_BYTES // (8 * tallest))

@@ -13,6 +13,7 @@ from ..dense.rules import Rule
 from ..operators.data import Data
 from ..stream.engine import Engine
 from ..stream.tall import Tall
+from .choose.fits import PooledFit
 from .compress.projection import Projection
 from .job import Answer, Batch, Job
 from .routes.interface import Request
@@ -76,10 +77,7 @@ def solve_batches(
         spectrum = answer.spectrum.take(np.arange(1)) if answer.spectrum and not answers else None
         answer = replace(answer, x=replace(answer.x, blocks=[]), spectrum=spectrum)
         if shared is not None:
-            choice = replace(
-                answer.choice, rule=shared.choice.rule, edge=np.resize(shared.choice.edge, len(span))
-            )
-            answer = replace(answer, choice=choice, resolved=shared.resolved)
+            answer = replace(answer, choice=shared.choice.repeated(len(span)), resolved=shared.resolved)
         answers.append(answer)
     return answers
 
@@ -97,5 +95,6 @@ def _shared_choice(solver: Solver, feed: Feed, rule: Rule) -> Answer:
     for span in others:
         part = projection.spectrum(feed.batch(span)).pooled()
         total = replace(total, power=total.power + part.power, outside=total.outside + part.outside)
-    choice = rule.choose(total)
+    choice = rule.choose(total, fit=PooledFit(lambda: map(projection.fit, map(feed.batch, feed.spans))))
+    choice = replace(choice, correlation=answer.choice.correlation[:1])
     return replace(answer, choice=choice, resolved=projection.resolves(total, choice.lam[:1]))

@@ -1,6 +1,5 @@
 """The Solution that a user gets, put together from the answers for each batch."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,18 +49,18 @@ def make_solution(
 ) -> Solution:
     """The Solution, with a notice for everything that its user should know."""
 
-    def joined(name: str, of: Callable[[Answer], object] = lambda answer: answer) -> Array:
-        return np.concatenate([getattr(of(answer), name) for answer in answers])
+    def joined(name: str) -> Array:
+        return np.concatenate([getattr(answer, name) for answer in answers])
 
     def shaped(values: Array) -> float | Floats:
         return float(values[0]) if data.b.vector else values
 
     rtol, error = settings["rtol"], joined("error")
-    choice = Choice(rule.name, *(joined(name, lambda answer: answer.choice) for name in ("lam", "edge")))
+    choice = Choice.join([answer.choice for answer in answers])
     failed = [answer for answer in answers if not answer.meets(rtol)]
     notices = [*notices, *(notice for part in data.parts for notice in part.notices)]
     if all(answer.resolved for answer in answers):
-        notices += (Choice(rule.name, choice.lam[:1], choice.edge[:1]) if rule.shared else choice).notices()
+        notices += (choice.take(slice(1)) if rule.shared else choice).notices()
     if projection and np.isfinite(projection.accuracy.tail.outside):
         dimension = projection.space.pair.shared_null_space.shape[1]
         notices += [shared_null_notice(dimension)] * bool(dimension)

@@ -7,10 +7,14 @@ import numpy as np
 from ...blocks.random import Stream
 from ...dense import gsvd
 from ...dense.arrays import EPS, Array, adjoint, power
+from ...dense.fit import middle_rows
 from ...dense.gsvd import GSVD
-from ...dense.rules import Rule, log_grid
+from ...dense.rules import Rule
+from ...dense.search import log_grid
 from ...dense.spectrum import Spectrum
+from ...stream.engine import Ref
 from ...stream.tall import Tall
+from ..choose.fits import TallFit
 from ..job import Answer, Batch, Job, relative
 from ..plan.decision import Limit
 from ..plan.widths import PROBES
@@ -43,6 +47,24 @@ class Projection:
     def spectrum(self, batch: Batch) -> Spectrum:
         return self._expand(self.pair, *self._coordinates(batch, None))[2]
 
+    def fit(self, batch: Batch) -> TallFit:
+        return self._fit(self.pair, gsvd.expand(self.pair, self._coordinates(batch, None)[0])[0], batch)
+
+    def _fit(self, pair: GSVD, beta: Array, batch: Batch) -> TallFit:
+        sketch, engine, some = self.sketch, batch.b.engine, middle_rows(batch.b.length)
+
+        def prior() -> Ref:
+            return engine.put(np.zeros(0)) if batch.x0 is None else sketch.Bt.inner(batch.x0)
+
+        def sample() -> Ref:
+            P = sketch.P.rows(some.start, some.stop) if sketch.has_basis else sketch.sample
+            return engine.step(_left_and_data, P, batch.b.rows(some.start, some.stop), prior(), pair.U)
+
+        def rows() -> Tall:
+            return sketch.P.view(_left_and_data, batch.b, prior(), engine.put(pair.U), width=sum(beta.shape))
+
+        return TallFit(engine, pair, beta, sample, rows)
+
     def resolves(self, spectrum: Spectrum, lam: Array) -> bool:
         return self.sketch.saturated or bool(self.accuracy.resolves(spectrum, lam).all())
 
@@ -52,7 +74,9 @@ class Projection:
         if self.published is None:
             return self._solve(batch, rule, rtol, inside, outside, carried)
         beta, outside_pair, spectrum = self._expand(self.published, inside, outside)
-        choice = rule.choose(spectrum)
+        choice = rule.choose(
+            spectrum, fit=self._fit(self.published, beta, batch) if rule.name == "cv" else None
+        )
         y = gsvd.coefficients(self.published, beta, choice.lam)
         x = self._assemble(self.published, y, batch)
         best = self._solve(batch, Rule.fixed(choice.lam), rtol, inside, outside, carried)
@@ -80,7 +104,8 @@ class Projection:
     def _expand(self, pair: GSVD, inside: Array, outside: Array) -> tuple[Array, Array, Spectrum]:
         beta, rest = gsvd.expand(pair, inside)
         outside = outside + rest
-        return beta, outside, gsvd.spectrum(pair, beta, outside, self.accuracy.rows, self.accuracy.smallest)
+        sizes = self.accuracy.rows, self.accuracy.smallest, self.space.Q.length
+        return beta, outside, gsvd.spectrum(pair, beta, outside, *sizes)
 
     def _assemble(self, pair: GSVD, y: Array, batch: Batch) -> Tall:
         Q, coordinates = self.space.Q, pair.X @ y
@@ -93,7 +118,7 @@ class Projection:
     ) -> Answer:
         sketch, space, accuracy, engine = self.sketch, self.space, self.accuracy, batch.b.engine
         beta, outside_pair, spectrum = self._expand(space.pair, inside, outside)
-        choice = rule.choose(spectrum)
+        choice = rule.choose(spectrum, fit=self._fit(space.pair, beta, batch))
         lam = choice.lam
         y = gsvd.coefficients(space.pair, beta, lam)
         x = self._assemble(space.pair, y, batch)
@@ -121,6 +146,8 @@ class Projection:
             unfitted = np.where(correct, 0, unfitted)
 
         size = np.sqrt(size)
+        # The residual that the rule saw holds Ex, which is smooth where A is.
+        choice = replace(choice, correlation=choice.correlation * (unseen**2 < 0.05 * residual**2))
         truncation = accuracy.truncation(lam, unseen, unfitted)
         rounding = accuracy.rounding(lam, beta, outside_pair, size)
         resolved = rule.name == "fixed" or self.resolves(spectrum, lam)
@@ -131,6 +158,11 @@ class Projection:
         limit = Limit.PRECISION if sketch.saturated and np.isfinite(accuracy.tail.outside) else Limit.RANK
         error = relative(truncation + rounding + stray, size)
         return Answer(x, choice, residual, seminorm, error, spectrum, grid, resolved, limit, rough)
+
+
+def _left_and_data(P: Array, b: Array, prior: Array, U: Array) -> Array:
+    """Rows of [PU | b − Ãx₀], where ``prior`` is Bx₀ or empty."""
+    return np.hstack([P @ U, b - P @ prior if prior.size else b])
 
 
 def _left_over(P: Array, b: Array, inside: Array) -> Array:

@@ -8,6 +8,8 @@ from ...blocks.kernels import add_leading
 from ...blocks.random import Stream
 from ...dense.arrays import Array, adjoint, power, require_moderate
 from ...dense.cosine_sine import padded_svd
+from ...dense.fit import middle_rows
+from ...stream.engine import Ref
 from ...stream.tall import Tall
 from ..job import Job
 from ..plan.widths import PROBES
@@ -44,6 +46,8 @@ class Sketch:
         False when B = PᴴWA. True when the sketch was made from the right, so that PᴴE is not zero.
     has_basis : bool
         False when P was let go, and has its shape but no blocks. Such a sketch solves only the b it carried.
+    sample : Ref or None
+        The ``middle_rows`` of a P that was let go.
     """
 
     P: Tall
@@ -55,6 +59,7 @@ class Sketch:
     saturated: bool
     oblique: bool = False
     carried: Carried | None = None
+    sample: Ref = None
 
     @property
     def rank(self) -> int:
@@ -112,9 +117,12 @@ def extend(
     base = (start or Tall.zeros(engine, A.row_edges, count)).beside(*riders).cut(A.row_edges)
 
     job.begin(f"sketch of rank {min(old + count, m, n)}")
+    sample = None
     if previous is None:
         sweep = A.sweep(Omega, base, cut.tol is not None)
         if not keep_basis:
+            some = middle_rows(m)
+            sample = engine.call(np.copy, sweep.P.rows(some.start, some.stop))
             sweep = replace(sweep, P=replace(sweep.P, blocks=[]))
         P, Bt = sweep.P, sweep.product
         R, T, energy = engine.fetch(sweep.R, Bt.triangle(), sweep.energy)
@@ -155,9 +163,8 @@ def extend(
         carried = Carried(inside[:, : b.width], outside[: b.width], Bt.times(rest[:, : b.width]))
     tail = Bt.times(rest[:, -PROBES:] / np.sqrt(PROBES))
     basis = P.view(np.matmul, engine.put(S), width=rank) if keep_basis else replace(P, width=rank)
-    return Sketch(
-        basis, Bt.times(S), tail, sigma[:rank], bound, drawn + Omega.width, saturated, False, carried
-    )
+    sketch = Sketch(basis, Bt.times(S), tail, sigma[:rank], bound, drawn + Omega.width, saturated)
+    return replace(sketch, carried=carried, sample=None if keep_basis else engine.defer(np.matmul, sample, S))
 
 
 def _deflate(base: Array, P: Array, known: Array) -> Array:

@@ -55,14 +55,14 @@ class Sketcher:
             b is not None and tall and free and room.per_sweep >= min(4 * FIRST_RANK, room.width(self.limit))
         )
 
-    def start(self, b: Tall | None = None) -> Sketch:
+    def start(self, b: Tall | None = None, keep_basis: bool = False) -> Sketch:
         """The first sketch: of the user's ``rank``, within the user's ``tol``, or of the default width."""
         job, options = self._job, self._options
         width = self.room().width(first_rank(job.A.shape, options))
         if self.sketch is None and job.A.flipped and width < job.A.shape[0]:
             count = min(width, self.room().per_sweep)
             self.sketch = self.after_pass(from_the_right(job, count, self._cut()))
-        if self.sketch is None and self._can_spare_basis(b):
+        if self.sketch is None and not keep_basis and self._can_spare_basis(b):
             self.sketch = extend(job, None, width, self._cut(), b, keep_basis=False)
         if self.sketch is None or self._rank < min(options.rank or 0, self.full):
             self.grow(width, b)

@@ -13,7 +13,8 @@ import numpy as np
 from ...blocks.random import Stream
 from ...dense import gsvd
 from ...dense.arrays import Array, power
-from ...dense.rules import Choice, Edge, Rule, log_grid
+from ...dense.rules import Choice, Edge, Rule
+from ...dense.search import log_grid
 from ...dense.spectrum import Spectrum
 from ...stream.tall import Tall
 from ..job import Batch
@@ -108,7 +109,7 @@ def search(
         wanted = sorted(missing, key=lambda node: (np.abs(place - node).min(), -node))[:together]
 
     on_bound = np.where(choice.lam <= low * 1.01, -1, choice.lam >= high / 1.01) * np.abs(choice.edge)
-    choice = Choice(choice.rule, choice.lam, np.where(hard & (on_bound < 0), Edge.TOO_SLOW, on_bound))
+    choice = replace(choice, edge=np.where(hard & (on_bound < 0), Edge.TOO_SLOW, on_bound))
     grid = np.exp(log_grid(*(guess * _STEP ** np.array([min(nodes), max(nodes)], float))))
     change = model.solve(np.arange(count), choice.lam)
     return Found(choice, change, spectrum, grid, not missing and (hard or not unfinished.size))

@@ -82,12 +82,11 @@ class Iteration:
             search(self._system, b.take(group), rule.take(group), guess, floor, steps / len(groups), together)
             for group in groups
         ]
-        lam = np.resize(np.concatenate([f.choice.lam for f in found]), count)
-        edge = np.resize(np.concatenate([f.choice.edge for f in found]), count)
+        choice = Choice.join([f.choice for f in found]).repeated(count)
         change = found[0].change.beside(*(f.change for f in found[1:]))
         if change.width < count:
             change = change.map(np.matmul, np.eye(count, dtype=np.float32)[groups[0]], width=count)
-        answer = _unmeasured(change if batch.x0 is None else change + batch.x0, Choice(rule.name, lam, edge))
+        answer = _unmeasured(change if batch.x0 is None else change + batch.x0, choice)
         resolved = all(f.resolved for f in found)
         return replace(answer, spectrum=found[0].spectrum, lambdas=found[0].lambdas, resolved=resolved)
 

@@ -26,8 +26,10 @@ class Sketching:
         if previous is not None or known.projection is None:
             if move.rank is not None:
                 sketch = self.sketcher.grow(move.rank, b)
+            elif previous:
+                sketch = self.sketcher.square_up(b)
             else:
-                sketch = self.sketcher.square_up(b) if previous else self.sketcher.start(b)
+                sketch = self.sketcher.start(b, keep_basis=request.rule.name == "cv")
             known.projection = None  # Freed before the next is made.
             known.projection, carried = project(self._job, sketch), sketch.carried
         answer = known.projection.solve(request.batch, request.rule, self._rtol, carried)

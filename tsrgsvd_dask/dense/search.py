@@ -1,0 +1,77 @@
+"""Minima and roots in log λ, for all columns at once."""
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from .arrays import Array, ratio
+from .spectrum import Curves, Spectrum
+
+#: Every criterion is analytic within π/2 of the real axis of log λ. So a polynomial through this many
+#: neighbours stands for it to about 1e-9, and a minimum is polished with no further evaluation.
+_STENCIL = 9
+_NODES = np.arange(_STENCIL) - _STENCIL // 2
+_TO_COEFFICIENTS = np.linalg.inv(polynomial.polyvander(_NODES, _STENCIL - 1))
+#: In log λ: a minimum this close to the end of a grid is on it.
+_ON_BOUND = 4e-3
+
+
+def log_grid(low: float, high: float, per_decade: int = 16) -> Array:
+    """Evenly spaced values of log λ."""
+    count = max(int(np.ceil(per_decade * np.log10(high / low))) + 1, _STENCIL)
+    return np.linspace(np.log(low), np.log(high), count)
+
+
+def side(grid: Array, log_lam: Array) -> Array:
+    """−1 on the lower end of the grid, 1 on the upper, and 0 between them."""
+    return np.where(log_lam <= grid[0] + _ON_BOUND, -1, log_lam >= grid[-1] - _ON_BOUND)
+
+
+def minimum(grid: Array, values: Array, least: Array | float = -np.inf) -> Array:
+    """log λ at the global minimum, at or above ``least``, of each column of ``values``."""
+    step, least = grid[1] - grid[0], np.minimum(least, grid[-1])
+    best = np.where(np.isnan(values) | (grid[:, None] < least), np.inf, values).argmin(axis=0)
+    if not step:
+        return grid[best]
+    centre = np.clip(best, _NODES[-1], len(grid) - 1 + _NODES[0])
+    near = np.take_along_axis(values, centre + _NODES[:, None], axis=0)
+    usable = np.isfinite(near).all(axis=0)
+    near = np.where(usable, near, 0)
+    curve = _TO_COEFFICIENTS @ (near - near[_NODES[-1]])
+
+    low = np.maximum(np.maximum(best - 1, 0) - centre, (least - grid[centre]) / step)
+    high = np.minimum(best + 1, len(grid) - 1) - centre
+    trials = np.linspace(low, high, 17)
+    lowest = polynomial.polyval(trials, curve, tensor=False).argmin(axis=0)
+    at = trials[lowest, np.arange(len(lowest))]
+    # Newton's method makes λ a smooth function of the data: near a flat minimum, comparisons are noise.
+    derivatives = polynomial.polyder(curve), polynomial.polyder(curve, 2)
+    for _ in range(3):
+        slope, bend = (polynomial.polyval(at, derivative, tensor=False) for derivative in derivatives)
+        at = np.clip(at - np.clip(ratio(slope, bend), -0.125, 0.125), low, high)
+    return np.where(usable, grid[centre] + step * at, grid[best])
+
+
+def corner(spectrum: Spectrum) -> tuple[Array, Array]:
+    """``sharpest`` over the range of γ, where the L-curve ends, and the ``side`` of that range."""
+    grid = log_grid(*spectrum.bounds())
+    log_lam = sharpest(spectrum, grid, spectrum.on_grid(np.exp(grid)))
+    return log_lam, side(grid, log_lam)
+
+
+def sharpest(spectrum: Spectrum, grid: Array, curves: Curves) -> Array:
+    """log λ at the L-curve's greatest curvature. That peak can be narrower than a step of the grid."""
+    best = np.nan_to_num(curves.flatness(), nan=np.inf).argmin(axis=0)
+    start = grid[np.clip(best - 1, 0, len(grid) - 3)]
+    fine = np.linspace(0, grid[2] - grid[0], 13)
+    return start + minimum(fine, np.array([spectrum.at(np.exp(start + shift)).flatness() for shift in fine]))
+
+
+def match_residual(spectrum: Spectrum, grid: Array, target: Array) -> tuple[Array, Array]:
+    """Solve ‖Ax − b‖² = target, which rises with λ, by Newton's method inside one grid cell."""
+    below = np.count_nonzero(spectrum.on_grid(np.exp(grid)).residual < target, axis=0)
+    low, high = grid[np.maximum(below - 1, 0)], grid[np.minimum(below, len(grid) - 1)]
+    log_lam = (low + high) / 2
+    for _ in range(6):
+        curves = spectrum.at(np.exp(log_lam))
+        log_lam = np.clip(log_lam + ratio(target - curves.residual, curves.slope), low, high)
+    return log_lam, (below == len(grid)).astype(int) - (below == 0)
