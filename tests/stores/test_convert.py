@@ -68,6 +68,7 @@ def test_each_stored_value_is_decoded_about_once(tmp_path, monkeypatch, chunks):
 def test_sparse_entries_in_any_order_with_crowded_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(assembly, "BATCH_ENTRIES", 40)
     monkeypatch.setattr(lines, "BATCH_CHARACTERS", 500)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 500)
     rng = np.random.default_rng(1)
     rows = np.where(rng.random(600) < 0.7, rng.integers(0, 20, 600), rng.integers(0, 100, 600))
     matrix = sparse.coo_array((rng.integers(1, 9, 600), (rows, rng.integers(0, 30, 600))), shape=(100, 30))
@@ -86,6 +87,7 @@ def test_sparse_entries_in_any_order_with_crowded_rows(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["a.csv", "a.mtx", "a.npz", "a.mat", "sparse.mat"])
 def test_memory_is_bounded_for_formats_that_must_be_decoded(tmp_path, monkeypatch, name):
     monkeypatch.setattr(lines, "BATCH_CHARACTERS", 2**13)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 2**13)
     monkeypatch.setattr(raw, "PIECE_BYTES", 2**15)
     monkeypatch.setattr(compressed, "EAGER_BYTES", 2**15)
     for module in (assembly, compressed):

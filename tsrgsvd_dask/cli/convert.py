@@ -21,6 +21,7 @@ from .output import finish
     "--reshape", type=options.Shape(), help="New shape, such as 32x225, with the values in C order."
 )
 @click.option("--transpose", is_flag=True, help="Exchange rows and columns, after any --reshape.")
+@click.option("--raw", is_flag=True, help="Ignore scale_factor, _FillValue and the other CF attributes.")
 @click.option("--compression", type=click.Choice(["none", "zstd"]), default="none", show_default=True)
 @options.cluster_options
 @options.storage_option
@@ -32,8 +33,8 @@ def convert(
 ) -> int:
     """Copy an array to Zarr, chunked for the solver, in bounded memory.
 
-    FILE is Zarr, .npy, .npz, HDF5, MATLAB, Matrix Market or a text table. NAME picks an array from a file
-    that holds several, or columns from a table.
+    FILE is Zarr, .npy, .npz, HDF5, netCDF, MATLAB, Matrix Market or a text table. NAME picks an array from
+    a file that holds several, or columns from a table.
     """
     from ..formats.access.limits import describe_shape
     from ..stores.convert import convert as convert_array

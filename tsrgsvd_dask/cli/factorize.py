@@ -42,12 +42,13 @@ def factorize(
     """
     from ..formats.access.locations import locate
     from ..solver import api
+    from ..stores.guard import overlapped_input
     from ..stores.staging import check_writable
 
     storage = shared["storage_options"]
     started, place = time.perf_counter(), locate(output, storage)
     check_writable(place, overwrite=overwrite, inputs=[matrix, *setup.files])
-    if checkpoint is not None and (place.contains(locate(checkpoint)) or locate(checkpoint).contains(place)):
+    if checkpoint is not None and overlapped_input(place, [checkpoint]):
         raise InputError("--checkpoint and the output must be separate stores, neither inside the other")
     A, L = setup.open(matrix, storage)
     keywords = {"weights": setup.weights, "grid": setup.grid, "checkpoint": checkpoint, **setup.sketch}

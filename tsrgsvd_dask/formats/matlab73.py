@@ -12,7 +12,8 @@ from .access.compressed import open_compressed
 from .access.locations import Location
 from .access.source import Array
 from .access.views import Transposed
-from .hdf5 import Hdf5Source, Node, find, number_type
+from .hdf5.source import Hdf5Source
+from .hdf5.tree import Node, find, number_type
 
 _INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _NUMERIC = {"", "double", "single", "logical", *_INTEGERS}

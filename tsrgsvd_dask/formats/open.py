@@ -17,26 +17,29 @@ import numpy as np
 import zarr
 
 from ..errors import InputError, MissingExtraError, announce
-from . import matlab5, matlab73
+from . import cf, matlab4, matlab5, matlab73, netcdf3
 from .access import limits
 from .access.assembly import Assembler, ScratchError
 from .access.catalog import choose
-from .access.locations import Location, PathLike, Place, StorageOptions, is_url, locate
-from .access.marks import Metadata, node_metadata
+from .access.handles import writer_notices
+from .access.locations import Location, PathLike, Place, StorageOptions, locate
 from .access.source import Array, Source, nbytes_of
-from .hdf5 import list_datasets, open_hdf5
+from .hdf5.source import file_on_disk, list_datasets
+from .hdf5.tree import Node, open_hdf5
 from .npy import read_npy
 from .npz import NpzFile
+from .objects import is_hdf5, open_object
+from .resolve import resolve
 from .text.dialect import Expect
 from .text.lines import detect_encoding
 from .text.matrix_market import has_banner, read_matrix_market
 from .text.table import read_table
 from .zarr_group import read_zarr
-from .zarr_source import ZarrSource
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SUFFIXES = {".npy": "NumPy", ".npz": "NumPy", ".mtx": "Matrix Market"}
 _SUFFIXES |= dict.fromkeys([".h5", ".hdf5", ".nxs"], "HDF5")
+_SUFFIXES |= dict.fromkeys([".nc", ".nc4"], "netCDF")
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, struct.error)
 
 
@@ -56,14 +59,15 @@ class Opened(os.PathLike[str]):
 
 
 def open_array(
-    location: Place | zarr.Array | zarr.Group,
+    location: "Place | zarr.Array | zarr.Group | Node",
     *,
     storage_options: StorageOptions | None = None,
     expect: Expect = None,
     length: int | None = None,
     assembler: Assembler | None = None,
+    raw: bool = False,
 ) -> Array:
-    """Open the array at a path or URL, optionally followed by ``:NAME``, or a ``zarr.Array``.
+    """Open the array at a path or URL, optionally followed by ``:NAME``, or a Zarr or h5py object.
 
     Parameters
     ----------
@@ -73,6 +77,8 @@ def open_array(
         ways, and are not checked.
     assembler : Assembler or None
         Where to decode a format that cannot be read in blocks. By default, into memory.
+    raw : bool
+        Whether to leave the packed and missing values of a file as they are stored.
 
     Returns
     -------
@@ -81,16 +87,22 @@ def open_array(
     """
     if isinstance(location, Opened):
         return location.array
-    if isinstance(location, zarr.Array):
-        return ZarrSource(location)
-    if isinstance(location, zarr.Group):
-        names = ", ".join(repr(name) for name in sorted(location.array_keys())[:20])
-        raise InputError(f"a Zarr group was given where an array is needed; index it with one of: {names}")
-    place, selection, metadata = _resolve(location, storage_options)
+    if is_hdf5(location) and hasattr(location, "keys") and (home := file_on_disk(location)) is not None:
+        location = f"{home.path}:{getattr(location, 'name', '')}"
+    if isinstance(location, zarr.Array | zarr.Group) or is_hdf5(location):
+        return open_object(location)
+    place, selection, metadata = resolve(location, storage_options)
     if metadata is not None:
-        return read_zarr(place, metadata, _path_within(selection))
-    with _reading(place) as file:
-        return _read_file(file, place, selection, assembler or Assembler(), expect, length)
+        array = read_zarr(place, metadata, _path_within(selection))
+    else:
+        before = _version(place)
+        with _reading(place) as file:
+            array = _read_file(file, place, selection, assembler or Assembler(), expect, length)
+        if not (isinstance(array, Source) and place in array.files()):  # A source watches its own file.
+            if _version(place) != before:
+                raise InputError(f"{place} is still being written: it changed while it was read")
+            announce(writer_notices(place))
+    return cf.decode(array) if isinstance(array, Source) and not raw else array
 
 
 def read_array(
@@ -132,53 +144,10 @@ def _in_memory(array: Array, name: str) -> np.ndarray:
     return np.require(values, requirements="W") if isinstance(values, np.ndarray) else values.toarray()
 
 
-def _resolve(location: Place, options: StorageOptions | None) -> tuple[Location, str | None, Metadata | None]:
-    """The file or Zarr node, the name that follows it, and the node's metadata.
-
-    A colon may belong to the path, so the longest prefix that exists is the file.
-    """
-    whole = locate(location, options)
-    text = whole.path if isinstance(location, Location) else os.fsdecode(location)
-    start = text.find("/", text.index("://") + 3) if is_url(text) else 1
-    for end in [len(text), *(i for i in range(len(text) - 1, start - 1, -1) if text[i] == ":" and start > 0)]:
-        place, selection = locate(text[:end], whole.options), text[end + 1 :] or None
-        if place.local and os.path.isfile(place.path):
-            return place, selection, None
-        if (not place.local or os.path.isdir(place.path)) and (metadata := node_metadata(place)) is not None:
-            return place, selection, metadata
-        if not place.local and _is_remote_file(place):
-            return place, selection, None
-        if place.local and os.path.isdir(place.path):
-            raise InputError(
-                f"{place} is a folder but not a Zarr store: it has no zarr.json, .zarray or .zgroup"
-            )
-        if place.local and os.path.exists(place.path):
-            raise InputError(f"{place} is not a regular file; save what it gives to a file first")
-    raise _missing(whole)
-
-
-def _is_remote_file(place: Location) -> bool:
+def _version(place: Location) -> tuple[int, int] | None:
     with place.failing("read"):
-        filesystem, path = place.filesystem()
-        try:
-            return filesystem.info(path)["type"] == "file"
-        except FileNotFoundError:
-            return False
-
-
-def _missing(place: Location) -> InputError:
-    if place.local:
-        parent = os.path.dirname(place.path)
-        while not os.path.lexists(parent) and parent != os.path.dirname(parent):
-            parent = os.path.dirname(parent)
-        inner = os.path.relpath(place.path, parent)
-        if os.path.isfile(parent):
-            return InputError(f"{place} does not exist; name an array inside a file as {parent}:{inner}")
-        if not os.access(parent, os.X_OK):
-            return InputError(f"cannot read {place}: permission denied for the folder {parent}")
-        if (metadata := node_metadata(locate(parent))) is not None and "shape" not in metadata:
-            read_zarr(locate(parent), metadata, inner)  # Raises, listing what the group does hold.
-    return InputError(f"{place} does not exist")
+        status = os.stat(place.path) if place.local else None
+    return status and (status.st_size, status.st_mtime_ns)
 
 
 def _path_within(selection: str | None) -> str | None:
@@ -217,7 +186,7 @@ def _read_file(
         file = cast(IO[bytes], gzip.GzipFile(fileobj=file))
         head = _head(file)
     kind = _detect(head, name)
-    if gzipped and kind in ("npz", "hdf5", "matlab73"):
+    if gzipped and kind in ("npz", "hdf5", "matlab73", "netcdf3"):
         raise InputError(f"{name} is a gzipped binary file; unpack it first")
     if selection is not None and kind in ("npy", "matrix market"):
         raise InputError(f"{name} holds a single array, so leave out ':{selection}'")
@@ -229,6 +198,10 @@ def _read_file(
     if kind == "matlab5":
         variables = matlab5.Matlab5File(file, place, assembler, mappable=not gzipped)
         return choose(name, _matlab_name(selection), variables.list_variables)
+    if kind == "matlab4":
+        return choose(name, selection, partial(matlab4.list_variables, file, name, assembler))
+    if kind == "netcdf3":
+        return choose(name, _path_within(selection), netcdf3.Netcdf3File(file, place).list_variables)
     if kind == "matrix market":
         return read_matrix_market(file, name, assembler)
     if kind == "table":
@@ -253,12 +226,18 @@ def _detect(head: bytes, name: str) -> str:
         return "npy"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "npz"
+    if head.startswith(netcdf3.SIGNATURES):
+        return "netcdf3"
     if head.startswith(b"MATLAB 7.3 MAT-file") or head[124:128] in (b"\0\2IM", b"\2\0MI"):
         return "matlab73"
     if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096, 8192)):
         return "hdf5"
     if head[124:128] in (b"\0\1IM", b"\1\0MI"):
         return "matlab5"
+    if matlab4.has_header(head):
+        return "matlab4"
+    if re.match(rb"\s*<(!doctype html|html)", head, re.IGNORECASE):
+        raise InputError(f"{name} is a web page, not the data; give the address of the file itself")
     if re.match(rb"MATLAB \d\.\d MAT-file", head):
         raise InputError(f"{name} is truncated or damaged: its MATLAB header is incomplete")
     if head.startswith(b"version https://git-lfs"):
@@ -270,9 +249,10 @@ def _detect(head: bytes, name: str) -> str:
     if suffix in _SUFFIXES:
         raise InputError(f"{name} is truncated, damaged or misnamed: it has no {_SUFFIXES[suffix]} header")
     if encoding is None and suffix == ".mat":
-        raise InputError(f"{name} is damaged or is a MATLAB v4 file; save it again with -v7 or -v7.3")
+        raise InputError(f"{name} is truncated, damaged or misnamed: it has no MATLAB header")
     if encoding is None:
         raise InputError(
-            f"{name} is not in a known format: Zarr, .npy, .npz, HDF5, MATLAB, Matrix Market or a text table"
+            f"{name} is not in a known format: Zarr, .npy, .npz, HDF5, netCDF, MATLAB, Matrix Market or a "
+            "text table"
         )
     return "table"

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, vstack
 from ..errors import InputError, Notice
 from .access.compressed import checked_csr, index_dtype
 from .access.grid import block_ranges, pieces
-from .access.locations import Place, StorageOptions
+from .access.locations import Location, Place, StorageOptions
 from .access.source import RangedSource
 from .stored import open_group
 
@@ -70,6 +70,9 @@ class SparseZarrSource(RangedSource):
 
     def notices(self) -> list[Notice]:
         return self._row_nnz.notices()
+
+    def files(self) -> list[Location]:
+        return self.location.holders()
 
     @cached_property
     def _nnz_before(self) -> NDArray[np.int64]:

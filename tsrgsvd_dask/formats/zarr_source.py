@@ -1,10 +1,12 @@
 """A Zarr array, v2 or v3, read one block at a time."""
 
+import base64
 import hashlib
 import itertools
 import json
 import math
 import os
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -15,9 +17,10 @@ import zarr
 from zarr.storage import MemoryStore, StorePath
 
 from ..errors import InputError, Notice
+from . import cf
 from .access.grid import Piece, as_slices, chunk_counts, pieces
-from .access.locations import Place, StorageOptions, locate
-from .access.marks import parse_metadata, read_mark
+from .access.locations import Location, Place, StorageOptions, locate
+from .access.marks import Metadata, node_attributes, parse_metadata, read_mark
 from .access.source import RangedSource
 from .access.zarr_chunks import ChunkCodec
 from .access.zarr_stores import StoreLocation, place_of, store_at, wait_for
@@ -57,7 +60,9 @@ class ZarrSource(RangedSource):
         metadata = parse_metadata(document, self.name)
         if metadata.get("node_type") == "group":
             raise InputError(f"{self.name} is a Zarr group, not an array")
-        self.own = read_mark(metadata, self.name) is not None
+        mark = read_mark(metadata, self.name)
+        self.own, self.masked = mark is not None, (mark or {}).get("masked") is True
+        self.portable = not isinstance(self.location, StoreLocation) or self.location.portable
         self._layout = json.dumps({**metadata, "attributes": {}})
         with self.location.failing("read the Zarr metadata of"):
             parsed = _parse(self._layout)[0]
@@ -66,6 +71,7 @@ class ZarrSource(RangedSource):
         if parsed.dtype.kind not in "biufc":
             raise InputError(f"{self.name} holds {parsed.dtype} values, not numbers")
         self.dtype = parsed.dtype.newbyteorder("=")
+        self.attributes = self._cf_attributes(metadata)
         if 0 in self._file_shape:
             if 0 not in self.shape:
                 raise InputError(f"{self.name} is damaged: its chunks have shape {self._file_shape}")
@@ -124,6 +130,23 @@ class ZarrSource(RangedSource):
         advice = f"Zarr leaves out chunks that hold only {self._fill}; if these held data, restore them."
         return [Notice("absent-chunks", f"{absent} and read as {self._fill}.", advice)]
 
+    def files(self) -> list[Location]:
+        return self.location.holders()
+
+    def _cf_attributes(self, metadata: Metadata) -> Metadata:
+        """xarray keeps ``_FillValue`` as the fill value in v2, and as an attribute in base64 in v3."""
+        stored = node_attributes(self.location, metadata)
+        found = {key: stored[key] for key in cf.NAMES if key in stored}
+        if "_ARRAY_DIMENSIONS" in stored and self._metadata_key == ".zarray":
+            return found if metadata.get("fill_value") is None else found | {"_FillValue": self._fill}
+        with suppress(KeyError, TypeError, ValueError, struct.error):
+            parts = [
+                struct.unpack("<d", base64.b64decode(text))[0]
+                for text in np.ravel(found["_FillValue"]).tolist()
+            ]
+            found["_FillValue"] = complex(*parts) if self.dtype.kind == "c" else parts
+        return found
+
     @property
     def _grid(self) -> list[int]:
         return chunk_counts(self.shape, self._file_shape)
@@ -142,9 +165,9 @@ class ZarrSource(RangedSource):
 
     def _find_metadata(self) -> tuple[str, bytes]:
         for key in ("zarr.json", ".zarray"):
-            if (document := (self.location / key).read_bytes()) is not None:
+            if (document := (self.location / key).peek()) is not None:
                 return key, document
-        if (self.location / ".zgroup").read_bytes() is not None:
+        if (self.location / ".zgroup").peek() is not None:
             raise InputError(f"{self.name} is a Zarr group, not an array")
         if self._on_disk and not os.path.exists(self.location.path):
             raise InputError(f"{self.name} does not exist")

@@ -67,6 +67,4 @@ def _open_stored(
         return value
     from ..formats.open import open_array
 
-    if type(value).__module__.startswith("h5py"):
-        value = f"{value.file.filename}:{value.name}"
     return open_array(value, storage_options=storage_options, expect=expect, length=length)

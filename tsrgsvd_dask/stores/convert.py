@@ -72,6 +72,7 @@ def convert(
     *,
     reshape: tuple[int, ...] | None = None,
     transpose: bool = False,
+    raw: bool = False,
     compression: str | None = None,
     chunk_bytes: int = CHUNK_BYTES,
     overwrite: bool = False,
@@ -91,12 +92,13 @@ def convert(
     ):
         engine.label = "converting"
         scratch = DiskAssembler(folder)
-        array = open_array(location, storage_options=storage_options, assembler=scratch)
+        array = open_array(location, storage_options=storage_options, assembler=scratch, raw=raw)
         name = name_of(array, location, storage_options)
         shape = _new_shape(name, array.shape, reshape, transpose)
         inputs = [array] if isinstance(array, Source) else []
         notices = tuple(notice for source in inputs for notice in source.notices())
-        store = _Store(compression=compression, overwrite=overwrite, inputs=inputs, attrs={"source": name})
+        attrs = {"source": name, "masked": any(source.masked for source in inputs)}
+        store = _Store(compression=compression, overwrite=overwrite, inputs=inputs, attrs=attrs)
         job = _Job(name, destination, store, scratch, engine, chunk_bytes)
         is_sparse = array.sparse if isinstance(array, Source) else sparse.issparse(array)
         written = (job.copy_sparse if is_sparse else job.copy_dense)(array, shape, transpose)
@@ -126,7 +128,7 @@ class _Store(TypedDict):
     compression: str | None
     overwrite: bool
     inputs: list[Source]
-    attrs: dict[str, str]
+    attrs: dict[str, object]
 
 
 @dataclass(frozen=True)

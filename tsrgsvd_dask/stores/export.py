@@ -14,9 +14,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..errors import InputError, require
+from ..formats.access.addresses import contains
 from ..formats.access.locations import Location, Place, StorageOptions, locate
 from ..formats.access.source import nbytes_of, take
 from ..formats.open import open_array
+from .guard import overlapped_input
 
 if TYPE_CHECKING:
     import dask.array
@@ -43,9 +45,8 @@ def check_exportable(
 ) -> None:
     """Raise ``InputError`` now if ``export`` could not write here, or would replace one of ``inputs``."""
     place = locate(path, storage_options)
-    for item in inputs:
-        if isinstance(item, str | os.PathLike) and _names_file(locate(item), place):
-            raise InputError(f"the output {place} is also an input: choose another output")
+    if (other := overlapped_input(place, inputs)) is not None and contains(place, other):
+        raise InputError(f"the output {place} is also an input: choose another output")
     _writer(place)
     with _scratch_folder(place, overwrite):
         pass
@@ -89,12 +90,6 @@ def replacing(place: Location, *, overwrite: bool = False) -> Iterator[IO[bytes]
 
 def _suffix(place: Location) -> str:
     return os.path.splitext(place.name)[1].lower()
-
-
-def _names_file(source: Location, file: Location) -> bool:
-    """Whether ``source`` is this file, or ``FILE:NAME`` within it."""
-    ends = [len(source.path), *(i for i, letter in enumerate(source.path) if letter == ":" and i)]
-    return any(file.contains(Location(source.path[:end])) for end in ends)
 
 
 def _writer(place: Location) -> Callable[[Values, IO[bytes]], None]:

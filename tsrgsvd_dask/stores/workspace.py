@@ -21,12 +21,11 @@ from dataclasses import replace
 from functools import partial
 from typing import BinaryIO
 
-import zarr
-
 from ..errors import InputError
+from ..formats.access.addresses import contains
 from ..formats.access.locations import Location, locate
 from ..formats.access.marks import ATTRIBUTE, METADATA_FILES, node_metadata
-from ..formats.access.zarr_stores import place_of
+from .guard import overlapped_input
 from .targets import Folder
 
 #: A workspace whose owner cannot be asked counts as abandoned after this long without a write.
@@ -37,18 +36,14 @@ _ZARR_ENTRY = re.compile(r"zarr\.json|\.z(array|group|attrs|metadata)|\.DS_Store
 
 
 def check_destination(destination: Location, *, overwrite: bool, inputs: Iterable[object] = ()) -> None:
-    """Raise ``InputError`` unless a store may be put at ``destination``. Changes nothing.
-
-    ``inputs`` are the job's sources, Zarr arrays, paths or URLs. Anything else among them is ignored.
-    """
-    for place in (place for item in inputs for place in _places(item)):
-        if destination.contains(place) or place.contains(destination):
-            raise InputError(f"the output {destination} overlaps the input {place}: choose another output")
+    """Raise ``InputError`` unless a store may be put at ``destination``. Changes nothing."""
+    if (place := overlapped_input(destination, inputs)) is not None:
+        raise InputError(f"the output {destination} overlaps the input {place}: choose another output")
     if not destination.local and destination.split()[0].name.endswith(":/"):
         raise InputError(f"the output {destination} is a whole bucket: name a store within it")
     if destination.local and os.path.ismount(os.path.realpath(destination.path)):
         raise InputError(f"the output {destination} is a mount point: name a store within it")
-    if destination.local and destination.contains(locate(".")):
+    if destination.local and contains(destination, locate(".")):
         raise InputError(f"the output {destination} holds the working directory: name a store within it")
     entries = destination.entries()
     if entries is not None and (not entries or (_REPLACING in entries and "zarr.json" not in entries)):
@@ -59,19 +54,6 @@ def check_destination(destination: Location, *, overwrite: bool, inputs: Iterabl
         raise InputError(f"{destination} exists: pass --overwrite (overwrite=True) to replace it")
     if (stray := _stray_entry(destination, entries)) is not None:
         raise InputError(f"{destination} holds {stray!r}, which is not Zarr data, so it is never overwritten")
-
-
-def _places(item: object) -> list[Location]:
-    if isinstance(item, zarr.Array):
-        return [place_of(item)]
-    if not isinstance(item, Location | str | os.PathLike):
-        item = getattr(item, "name" if hasattr(item, "probe") else "filename", None)
-    if not item or not isinstance(item, Location | str | os.PathLike):
-        return []
-    place = locate(item)
-    # GROUP:NAME is another spelling of GROUP/NAME.
-    group, _, member = place.name.rpartition(":")
-    return [place, locate(group) / member.strip("/")] if "/" in group else [place]
 
 
 def _stray_entry(store: Location, entries: list[str]) -> str | None:

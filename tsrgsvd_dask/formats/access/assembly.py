@@ -15,7 +15,7 @@ from .compressed import BATCH_ENTRIES, Triplets, index_dtype, sparse_bytes
 from .grid import block_ranges
 from .locations import locate
 from .raw import Order, raw_source
-from .source import Array, RangedSource, nbytes_of, take
+from .source import Array, RangedSource, nbytes_of
 
 
 class ScratchError(OSError):
@@ -52,9 +52,8 @@ class Assembler:
     ) -> Array:
         """The matrix with about ``nnz`` entries, in any order. Those that repeat are added."""
         self.reserve(name, sparse_bytes(max(shape), nnz, dtype), shape)
-        index = index_dtype(*shape)
-        record = np.dtype([("row", index), ("column", index), ("value", dtype)])
-        return self._sort(name, (_records(name, batch, shape, record) for batch in batches), shape, record)
+        checked = (_checked(name, batch, shape) for batch in batches)
+        return self._sort(name, checked, shape, dtype)
 
     def _collect(
         self, name: str, pieces: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, order: Order
@@ -62,13 +61,18 @@ class Assembler:
         buffer = bytearray()
         for piece in pieces:
             self.reserve(name, len(buffer) + piece.nbytes)
-            buffer += piece.tobytes()
+            buffer += piece.reshape(-1).view(np.uint8).data
         return np.frombuffer(buffer, dtype).reshape(shape, order=order)
 
-    def _sort(
-        self, name: str, batches: Iterable[np.ndarray], shape: tuple[int, int], record: np.dtype
-    ) -> Array:
-        return _to_csr(take(self._collect(name, batches, (-1,), record, "C")), 0, shape)
+    def _sort(self, name: str, batches: Iterable[Triplets], shape: tuple[int, int], dtype: np.dtype) -> Array:
+        types = index_dtype(*shape), index_dtype(*shape), dtype
+        buffers = [bytearray() for _ in types]
+        for batch in batches:
+            for buffer, part, kind in zip(buffers, batch, types, strict=True):
+                buffer += np.ascontiguousarray(part, kind).view(np.uint8).data
+            self.reserve(name, sum(map(len, buffers)))
+        rows, columns, values = map(np.frombuffer, buffers, types)
+        return coo_array((values, (rows, columns)), shape=shape).tocsr()
 
 
 class DiskAssembler(Assembler):
@@ -96,9 +100,8 @@ class DiskAssembler(Assembler):
             shape = (count // nbytes_of(shape[1:], np.uint8), *shape[1:])
         return raw_source(locate(path), name, 0, shape, dtype, order) if count else np.empty(shape, dtype)
 
-    def _sort(
-        self, name: str, batches: Iterable[np.ndarray], shape: tuple[int, int], record: np.dtype
-    ) -> Array:
+    def _sort(self, name: str, batches: Iterable[Triplets], shape: tuple[int, int], dtype: np.dtype) -> Array:
+        record = np.dtype([("row", index_dtype(*shape)), ("column", index_dtype(*shape)), ("value", dtype)])
         path, ends = self.new_path(), [0]
         held: list[np.ndarray] = []
 
@@ -107,8 +110,9 @@ class DiskAssembler(Assembler):
             held.clear()
             ends.append(ends[-1] + append(path, run[np.argsort(run["row"], kind="stable")]))
 
-        for batch in filter(len, batches):
-            held.append(batch)
+        for batch in (batch for batch in batches if len(batch[0])):
+            held.append(records := np.empty(len(batch[0]), record))
+            records["row"], records["column"], records["value"] = batch
             if sum(map(len, held)) >= 2 * BATCH_ENTRIES:
                 write_run()
         if held:
@@ -138,7 +142,8 @@ class SortedRuns(RangedSource):
     def _read(self, ranges: list[range]) -> csr_array:
         rows, columns = ranges
         records = np.concatenate([np.empty(0, self._record), *map(np.copy, self._find(rows))])
-        block = _to_csr(records, rows.start, (len(rows), self.shape[1]))
+        entries = (records["value"].copy(), (records["row"] - rows.start, records["column"].copy()))
+        block = coo_array(entries, shape=(len(rows), self.shape[1])).tocsr()
         return block if len(columns) == self.shape[1] else block[:, columns.start : columns.stop]
 
     @property
@@ -172,15 +177,8 @@ def append(path: str, values: np.ndarray, *, replace: bool = False) -> int:
     return values.size
 
 
-def _records(name: str, batch: Triplets, shape: tuple[int, int], record: np.dtype) -> np.ndarray:
+def _checked(name: str, batch: Triplets, shape: tuple[int, int]) -> Triplets:
     for indices, size in zip(batch, shape, strict=False):
         if indices.size and (indices.min() < 0 or indices.max() >= size):
             raise InputError(f"{name} is damaged: its sparse indices do not fit the shape {shape}")
-    records = np.empty(len(batch[0]), record)
-    records["row"], records["column"], records["value"] = batch
-    return records
-
-
-def _to_csr(records: np.ndarray, first_row: int, shape: tuple[int, int]) -> csr_array:
-    entries = (records["value"].copy(), (records["row"] - first_row, records["column"].copy()))
-    return coo_array(entries, shape=shape).tocsr()
+    return batch

@@ -15,12 +15,16 @@ _LISTED = 20
 
 @dataclass(frozen=True)
 class Entry:
-    """An array in a file. ``shape`` is None if it cannot be read: ``note`` says why, and ``load`` raises."""
+    """An array in a file. ``shape`` is None if it cannot be read: ``note`` says why, and ``load`` raises.
+
+    ``coordinate`` says that it only labels an axis of other arrays.
+    """
 
     name: str
     shape: tuple[int, ...] | None
     load: Callable[[], Array]
     note: str = ""
+    coordinate: bool = False
 
     def __str__(self) -> str:
         size = "" if self.shape is None else limits.describe_shape(self.shape)
@@ -67,6 +71,7 @@ def choose(file: str, selection: str | None, list_entries: Callable[[str | None]
         raise InputError(f"{file} holds no numeric array")
     # A scalar beside an array is a setting. An entry that cannot be read may be the one that was meant.
     candidates = [entry for entry in entries if entry.shape is None or math.prod(entry.shape) > 1] or entries
+    candidates = [entry for entry in candidates if not entry.coordinate] or candidates
     if len(candidates) > 1:
         example = _by_size(candidates)[0].name
         raise InputError(

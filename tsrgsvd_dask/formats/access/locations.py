@@ -5,11 +5,12 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import IO, Any, TypeAlias
-
-import fsspec
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 from ...errors import InputError, MissingExtraError, require
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 PathLike: TypeAlias = str | os.PathLike[str]
 """A path or a URL, as a user gives it."""
@@ -20,6 +21,15 @@ _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(::[A-Za-z0-9+.-]+)*://")
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 _SECRET_OPTION = re.compile(r"key|secret|token|pass|credential|auth|signature|connection_string", re.I)
+
+
+class DeniedError(InputError):
+    """A server refused a request. Many do so for a key that is merely absent."""
+
+
+def is_denial(error: BaseException | None) -> bool:
+    """Whether a remote file system's error stands for the HTTP status 401 or 403."""
+    return isinstance(error, PermissionError) or getattr(error, "status", None) in (401, 403)
 
 
 def is_url(text: str) -> bool:
@@ -70,18 +80,18 @@ class Location:
         parent, _, last = base.rpartition("/")
         return replace(self, path=parent + mark + query), last
 
-    def contains(self, other: "Location") -> bool:
-        """Whether ``other`` is this place or lies below it, through symbolic links too."""
-        outer, inner = (os.path.realpath(p.path) if p.local else p.name for p in (self, other))
-        outer, inner = (p.replace(os.sep, "/").rstrip("/") + "/" for p in (outer, inner))
-        return inner.startswith(outer)
+    def holders(self) -> "list[Location]":
+        """The files or folders that hold what is here."""
+        return [self]
 
     def fsspec_options(self) -> dict[str, object]:
         """Listings are not cached, so that a rewritten store is seen as it is."""
         return {"use_listings_cache": False, **self.options}
 
-    def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
+    def filesystem(self) -> tuple["AbstractFileSystem", str]:
         """The fsspec file system and the path within it."""
+        import fsspec  # Slow to import, and a solve in memory never comes here.
+
         if self.local:
             return fsspec.filesystem("file"), self.path
         if self.path.startswith(("s3://", "s3a://")):
@@ -104,6 +114,13 @@ class Location:
                 return filesystem.cat_file(path)
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 return None
+
+    def peek(self) -> bytes | None:
+        """Like ``read_bytes``, for a file that need not exist: a server's refusal counts as absence."""
+        try:
+            return self.read_bytes()
+        except DeniedError:
+            return None
 
     def entries(self) -> list[str] | None:
         """The names in this folder; None if this is a file, and empty if nothing is here."""
@@ -147,6 +164,8 @@ class Location:
         except (InputError, MissingExtraError, MemoryError):
             raise
         except Exception as error:
+            if kind is InputError and not self.local and is_denial(error):
+                kind = DeniedError
             # The original is dropped: its text may quote a signed URL or a key.
             raise kind(f"cannot {verb} {self.name}: {self.describe(error)}") from None
 
@@ -171,7 +190,8 @@ def locate(location: Place, storage_options: StorageOptions | None = None) -> Lo
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a path")
     if is_url(text):
-        return Location(text.rstrip("/"), dict(storage_options or {}))
+        base, mark, query = text.partition("?")
+        return Location(base.rstrip("/") + mark + query, dict(storage_options or {}))
     text = os.path.expanduser(text)
     # Collapsing "link/.." as text would name another folder than the one the system opens.
     return Location(os.path.realpath(text) if ".." in text.split(os.sep) else os.path.abspath(text))

@@ -64,9 +64,16 @@ def parse_metadata(document: bytes, name: str) -> Metadata:
 def node_metadata(place: Location, keys: tuple[str, ...] = METADATA_FILES) -> Metadata | None:
     """The metadata of the Zarr node here, v2 or v3, or None if there is none."""
     for key in keys:
-        if (document := (place / key).read_bytes()) is not None:
+        if (document := (place / key).peek()) is not None:
             return parse_metadata(document, place.name)
     return None
+
+
+def node_attributes(place: Location, metadata: Metadata) -> Metadata:
+    """The attributes of the node with this metadata. Zarr v2 keeps them in a file of their own."""
+    if metadata.get("zarr_format") == 2:
+        return parse_metadata((place / ".zattrs").peek() or b"{}", place.name)
+    return attributes if isinstance(attributes := metadata.get("attributes"), dict) else {}
 
 
 def dump_metadata(metadata: Mapping[str, object]) -> bytes:

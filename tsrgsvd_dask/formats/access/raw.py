@@ -9,8 +9,9 @@ from typing import IO, Literal, Protocol
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, Notice
 from .grid import as_slices
+from .handles import writer_notices
 from .locations import Location
 from .source import RangedSource, Source, nbytes_of
 
@@ -39,10 +40,17 @@ def read_pieces(stream: Stream, name: str, count: int, dtype: np.dtype) -> Itera
 
 
 def raw_source(
-    location: Location, name: str, offset: int, shape: tuple[int, ...], dtype: np.dtype, order: Order
+    location: Location,
+    name: str,
+    offset: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    order: Order,
+    gap: int = 0,
 ) -> Source:
-    """The array that starts ``offset`` bytes into a file."""
-    return (MappedSource if location.local else _RemoteSource)(location, name, offset, shape, dtype, order)
+    """The array that starts ``offset`` bytes into a file, with ``gap`` other bytes between its rows."""
+    kind = MappedSource if location.local else _RemoteSource
+    return kind(location, name, offset, shape, dtype, order, gap)
 
 
 class _RawSource(RangedSource):
@@ -59,9 +67,11 @@ class _RawSource(RangedSource):
         shape: tuple[int, ...],
         dtype: np.dtype,
         order: Order,
+        gap: int = 0,
     ) -> None:
         self.location, self.name, self.shape, self.dtype = location, name, shape, dtype.newbyteorder("=")
         self._offset, self._stored, self._fortran = offset, dtype, order == "F"
+        self._gap, self._end = gap, offset + self.nbytes + gap * max(shape[0] - 1 if shape else 0, 0)
         slowest = len(shape) - 1 if self._fortran else 0
         self.chunks = tuple(1 if axis == slowest else max(n, 1) for axis, n in enumerate(shape))
         with location.failing("read"):
@@ -73,18 +83,24 @@ class _RawSource(RangedSource):
 
     @abstractmethod
     def _fetch(self, start: int, size: int) -> np.ndarray:
-        """The values in some bytes of the file, provided that it is still the same file."""
+        """Some bytes of the file, provided that it is still the same file."""
 
     def _check_size(self, size: int | None) -> None:
-        if size is not None and size < (end := self._offset + self.nbytes):
+        if size is not None and size < self._end:
             raise InputError(
-                f"{self.name} is truncated: shape {self.shape} needs {end:,} bytes, not {size:,}"
+                f"{self.name} is truncated: shape {self.shape} needs {self._end:,} bytes, not {size:,}"
             )
 
     def probe(self) -> None:
         with self.location.failing("read"):
             if self._identify() != self._identity:
                 raise self._rewritten("file")
+
+    def notices(self) -> list[Notice]:
+        return writer_notices(self.location)
+
+    def files(self) -> list[Location]:
+        return [self.location]
 
     def _read(self, ranges: list[range]) -> np.ndarray:
         with self.location.failing("read"):
@@ -97,12 +113,12 @@ class _RawSource(RangedSource):
     def _gather(self, ranges: list[range], shape: tuple[int, ...]) -> np.ndarray:
         """A block of the array taken as C-ordered."""
         rows, row_shape = ranges[0], shape[1:]
-        in_place = self._stored.isnative and self._offset % self._stored.alignment == 0
+        in_place = self._stored.isnative and not self._gap and self._offset % self._stored.alignment == 0
         if in_place and rows.step == 1 and ranges[1:] == [range(n) for n in row_shape]:
             return self._rows(rows, row_shape)
         # Mapped pages count against a worker's memory, so a scattered block is gathered by windows.
         block = np.empty([len(span) for span in ranges], self.dtype)
-        count = max(1, self._window_bytes // (nbytes_of(row_shape, self.dtype) * rows.step))
+        count = max(1, self._window_bytes // ((nbytes_of(row_shape, self.dtype) + self._gap) * rows.step))
         for start in range(0, len(rows), count):
             part = rows[start : start + count]
             window = self._rows(range(part[0], part[-1] + 1), row_shape)
@@ -111,7 +127,12 @@ class _RawSource(RangedSource):
 
     def _rows(self, rows: range, row_shape: tuple[int, ...]) -> np.ndarray:
         size = nbytes_of(row_shape, self.dtype)
-        return self._fetch(self._offset + rows.start * size, len(rows) * size).reshape(len(rows), *row_shape)
+        stride = size + self._gap
+        data = self._fetch(self._offset + rows.start * stride, len(rows) * stride - self._gap)
+        lines = np.ndarray(
+            (len(rows), size // self.dtype.itemsize), self._stored, data, 0, (stride, self.dtype.itemsize)
+        )
+        return lines.reshape(len(rows), *row_shape)
 
 
 class MappedSource(_RawSource):
@@ -128,7 +149,7 @@ class MappedSource(_RawSource):
         """Of the file's size and both ends. Time stamps would differ between copies on nodes."""
         self._check_size(size := os.fstat(file.fileno()).st_size)
         digest = hashlib.sha256(str(size).encode())
-        for start in (0, max(0, self._offset + self.nbytes - SAMPLE_BYTES)):
+        for start in (0, max(0, self._end - SAMPLE_BYTES)):
             file.seek(start)
             digest.update(file.read(SAMPLE_BYTES))
         return digest.digest()
@@ -139,10 +160,10 @@ class MappedSource(_RawSource):
                 raise self._rewritten("file")
             if size < 1 << 20:
                 file.seek(start)
-                return np.frombuffer(file.read(size), self._stored)
+                return np.frombuffer(file.read(size), np.uint8)
             lead = start % mmap.ALLOCATIONGRANULARITY
             window = mmap.mmap(file.fileno(), lead + size, access=mmap.ACCESS_READ, offset=start - lead)
-        return np.frombuffer(window, self._stored, offset=lead)
+        return np.frombuffer(window, np.uint8, offset=lead)
 
 
 class _RemoteSource(_RawSource):
@@ -158,4 +179,6 @@ class _RemoteSource(_RawSource):
         filesystem, path = self.location.filesystem()
         data = filesystem.cat_file(path, start=start, end=start + size)
         self.probe()
-        return np.frombuffer(data, self._stored)
+        if len(data) != size:
+            raise InputError(f"the server of {self.name} does not send parts of a file; download it first")
+        return np.frombuffer(data, np.uint8)

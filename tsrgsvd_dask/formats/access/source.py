@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from ...errors import InputError, Notice
 from .grid import block_ranges
+from .locations import Location
 
 
 class Source(ABC):
@@ -26,6 +27,12 @@ class Source(ABC):
         The smallest block that reads without waste; reads should be aligned to it.
     sparse : bool
         Whether ``read`` gives ``scipy.sparse.csr_array`` blocks.
+    masked : bool
+        Whether the file marks missing data, which read as NaN.
+    portable : bool
+        Whether other processes can read it. If not, it must not be pickled.
+    attributes : mapping
+        Those of the file's attributes that say how to decode the values; see ``cf.decode``.
     """
 
     name: str
@@ -33,6 +40,9 @@ class Source(ABC):
     dtype: np.dtype
     chunks: tuple[int, ...]
     sparse: bool = False
+    masked: bool = False
+    portable: bool = True
+    attributes: Mapping[str, object] = {}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, shape={self.shape}, dtype={self.dtype})"
@@ -61,6 +71,10 @@ class Source(ABC):
 
     def notices(self) -> list[Notice]:
         """What the user should know about the file, such as chunks that are absent."""
+        return []
+
+    def files(self) -> list[Location]:
+        """Every file or store that the values come from."""
         return []
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import Notice
+from .locations import Location
 from .source import Array, Source, take
 
 
@@ -14,14 +15,19 @@ class View(Source):
     def __init__(self, name: str, shape: tuple[int, ...], dtype: np.dtype, parts: Sequence[Array]) -> None:
         self.name, self.shape, self.dtype, self.parts = name, shape, np.dtype(dtype), parts
         self.chunks = getattr(parts[0], "chunks", shape)
+        self._sources = [part for part in parts if isinstance(part, Source)]
+        self.masked = any(source.masked for source in self._sources)
+        self.portable = all(source.portable for source in self._sources)
 
     def probe(self) -> None:
-        for part in self.parts:
-            if isinstance(part, Source):
-                part.probe()
+        for source in self._sources:
+            source.probe()
 
     def notices(self) -> list[Notice]:
-        return [notice for part in self.parts if isinstance(part, Source) for notice in part.notices()]
+        return list(dict.fromkeys(notice for source in self._sources for notice in source.notices()))
+
+    def files(self) -> list[Location]:
+        return list(dict.fromkeys(place for source in self._sources for place in source.files()))
 
 
 class _Planes(View):

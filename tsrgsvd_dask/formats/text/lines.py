@@ -9,6 +9,7 @@ from ...errors import InputError
 from ..access import limits
 
 BATCH_CHARACTERS = 2**19
+BLOCK_BYTES = 2**22
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -59,14 +60,9 @@ def read_batches(stream: IO[bytes], name: str) -> Iterator[tuple[int, list[str]]
         while batch := text.read(BATCH_CHARACTERS):
             if not batch.endswith("\n"):
                 batch += text.readline(limits.MAX_LINE + 1)
-            if not batch.isascii() or "\x1a" in batch:
-                batch = batch.translate(_PLAIN)
-            lines = batch.removesuffix("\n").split("\n")
+            lines = _split(batch)
             if len(lines[-1]) > limits.MAX_LINE:
-                raise InputError(
-                    f"{name}, line {number + len(lines) - 1}: longer than the limit of "
-                    f"{limits.MAX_LINE:,} characters; save the array as .npy"
-                )
+                raise _too_long(f"{name}, line {number + len(lines) - 1}")
             yield number, lines
             number += len(lines)
     except UnicodeDecodeError as error:
@@ -75,3 +71,36 @@ def read_batches(stream: IO[bytes], name: str) -> Iterator[tuple[int, list[str]]
         # The stream belongs to the caller, and a wrapper closes it when collected.
         if not stream.closed:
             text.detach()
+
+
+def read_blocks(stream: IO[bytes], name: str) -> Iterator[bytes]:
+    """Yield whole lines in UTF-8, each ending in a line feed. Unlike ``read_batches``, it decodes nothing."""
+    head = stream.read(4096)
+    stream.seek(0)
+    if detect_encoding(head) != "utf-8" or b"\n" not in head:
+        yield from ("\n".join([*lines, ""]).encode() for _, lines in read_batches(stream, name))
+        return
+    while block := stream.read(BLOCK_BYTES):
+        if len(rest := stream.readline(limits.MAX_LINE + 1)) > limits.MAX_LINE:
+            raise _too_long(f"a line of {name}")
+        block += rest
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield block if block.endswith(b"\n") else block + b"\n"
+
+
+def split_lines(block: bytes) -> list[str]:
+    """The lines of a block, as ``read_batches`` would give them."""
+    return _split(block.decode("utf-8", _LEGACY))
+
+
+def _split(text: str) -> list[str]:
+    if not text.isascii() or "\x1a" in text:
+        text = text.translate(_PLAIN)
+    return text.removesuffix("\n").split("\n")
+
+
+def _too_long(where: str) -> InputError:
+    return InputError(
+        f"{where}: longer than the limit of {limits.MAX_LINE:,} characters; save the array as .npy"
+    )

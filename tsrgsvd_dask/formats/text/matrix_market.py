@@ -1,14 +1,17 @@
 """Matrix Market files, read a batch of lines at a time.
 
-``scipy.io.mmread`` holds the whole matrix, and stops reading a number at the first character that it
-does not know: it takes 1,5 and 1.5D3 for 1 and 1.5.
+SciPy reads every batch that holds only plain numbers. It stops reading a number at the first character that
+it does not know, and so takes 1,5 and 1.5D3 for 1 and 1.5: other batches are read here.
 """
 
+import io
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 from typing import IO
 
 import numpy as np
+import scipy.io
 from scipy.sparse import csr_array
 
 from ...errors import InputError
@@ -17,7 +20,8 @@ from ..access.compressed import Triplets
 from ..access.source import Array, Source
 from ..access.views import View
 from . import cells
-from .lines import read_batches
+from .lines import BATCH_CHARACTERS, read_blocks, split_lines
+from .plain import count_plain_lines
 
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _MIRRORS: dict[str, np.ufunc | None] = {
@@ -26,7 +30,7 @@ _MIRRORS: dict[str, np.ufunc | None] = {
     "skew-symmetric": np.negative,
     "hermitian": np.conjugate,
 }
-_EXPONENTS = str.maketrans("dD", "ee")
+_EXPONENTS = bytes.maketrans(b"dD", b"ee")
 
 
 def has_banner(text: str) -> bool:
@@ -35,10 +39,10 @@ def has_banner(text: str) -> bool:
 
 def read_matrix_market(stream: IO[bytes], name: str, assembler: Assembler) -> Array:
     """A sparse matrix from the coordinate format, a dense one from the array format."""
-    reader = _Reader(read_batches(stream, name), name)
+    reader = _Reader(read_blocks(stream, name), name)
     shape, dtype = reader.shape, reader.dtype
     if not reader.coordinate and reader.mirror is None:
-        return assembler.dense(name, (values for _, values in reader.entries()), shape, dtype, "F")
+        return assembler.dense(name, (values for _, _, values in reader.entries()), shape, dtype, "F")
     nnz = reader.count * (1 if reader.mirror is None else 2)
     matrix = assembler.sparse(name, reader.triplets(), shape, dtype, nnz)
     if reader.coordinate:
@@ -54,8 +58,8 @@ class _Densified(View):
 
 
 class _Reader:
-    def __init__(self, batches: Iterator[tuple[int, list[str]]], name: str) -> None:
-        self.name, self._batches = name, batches
+    def __init__(self, blocks: Iterator[bytes], name: str) -> None:
+        self.name, self._blocks, self._line = name, blocks, 1
         self._read_banner(*self._next_line(comments=True))
         number, line = self._next_line(comments=False)
         sizes = line.split()
@@ -74,11 +78,13 @@ class _Reader:
         self.count = int(sizes[2]) if self.coordinate else stored
 
     def _next_line(self, *, comments: bool) -> tuple[int, str]:
-        for start, lines in self._batches:
-            for i, line in enumerate(lines):
-                if line.strip() and (comments or not line.lstrip().startswith("%")):
-                    self._batches = chain([(start + i + 1, lines[i + 1 :])], self._batches)
-                    return start + i, line.strip()
+        for block in self._blocks:
+            for raw in (stream := io.BytesIO(block)):
+                line = split_lines(raw)[0].strip()
+                self._line += 1
+                if line and (comments or not line.startswith("%")):
+                    self._blocks = chain(filter(None, [stream.read()]), self._blocks)
+                    return self._line - 1, line
         raise InputError(f"{self.name} is truncated: it ends in its Matrix Market header")
 
     def _read_banner(self, number: int, line: str) -> None:
@@ -99,31 +105,29 @@ class _Reader:
         self.mirror, self.dtype = _MIRRORS[self.symmetry], np.dtype(complex if self._parts == 2 else float)
         self._width = 2 * self.coordinate + self._parts
 
-    def entries(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of indices, counted from 0 and absent in the array format, and of values."""
+    def entries(self) -> Iterator[Triplets]:
+        """Batches of values, with indices from 0 that mean nothing in the array format."""
         found = 0
-        for start, lines in self._batches:
-            table = self._parse_plain(lines)
-            if table is None or found + len(table) > self.count or not self._in_range(table):
-                table = self._parse_carefully(start, lines, self.count - found)
-            found += len(table)
-            values = np.ascontiguousarray(table[:, 2 * self.coordinate :])
-            values = values.view(self.dtype)[:, 0] if self._parts else np.ones(len(table))
-            yield table[:, : 2 * self.coordinate].astype(np.int64) - 1, values
+        for block in self._blocks:
+            for batch in self._parse(block, self.count - found):
+                found += len(batch[2])
+                yield batch
         if found < self.count:
             raise InputError(
                 f"{self.name} is truncated: it declares {self.count:,} entries and holds {found:,}"
             )
 
     def triplets(self) -> Iterator[Triplets]:
-        done, sides = 0, set()
-        for indices, values in self.entries():
-            rows, columns = indices.T if self.coordinate else self._in_triangle(done, len(values))
+        done = 0
+        sides: set[np.ufunc] = set()
+        for rows, columns, values in self.entries():
+            if not self.coordinate:
+                rows, columns = self._in_triangle(done, len(values))
             done += len(values)
             yield rows, columns, values
             if self.mirror is not None:
                 off = rows != columns
-                sides.update(np.unique(rows[off] > columns[off]).tolist())
+                sides.update(side for side in (np.less, np.greater) if side(rows, columns).any())
                 if len(sides) > 1:
                     raise InputError(
                         f"{self.name} is marked {self.symmetry} but has entries on both sides of the "
@@ -138,18 +142,48 @@ class _Reader:
         columns = np.searchsorted(starts, positions, "right") - 1
         return positions - starts[columns] + columns + self._skew, columns
 
+    def _parse(self, block: bytes, most: int) -> Iterator[Triplets]:
+        if (batch := self._parse_with_scipy(block, most)) is not None:
+            yield batch
+            return
+        stream = io.BytesIO(block)
+        while piece := stream.read(BATCH_CHARACTERS) + stream.readline():
+            table = self._parse_with_numpy(piece)
+            if table is None or len(table) > most or not self._in_range(table):
+                table = self._parse_carefully(self._line, split_lines(piece), most)
+            self._line, most = self._line + piece.count(b"\n"), most - len(table)
+            values = np.ascontiguousarray(table[:, 2 * self.coordinate :])
+            indices = table[:, :2].astype(np.int64) - 1 if self.coordinate else table
+            yield (
+                indices[:, 0],
+                indices[:, -1],
+                values.view(self.dtype)[:, 0] if self._parts else np.ones(len(table)),
+            )
+
+    def _parse_with_scipy(self, block: bytes, most: int) -> Triplets | None:
+        """The entries, read as a general matrix of their own; None unless all is in order."""
+        count = count_plain_lines(block, 2 * self.coordinate, self._parts)
+        if count is None or count > most:
+            return None
+        field, (m, n) = ("pattern", "real", "complex")[self._parts], self.shape
+        layout, sizes = ("coordinate", f"{m} {n} {count}") if self.coordinate else ("array", f"{count} 1")
+        header = f"%%MatrixMarket matrix {layout} {field} general\n{sizes}\n".encode()
+        with suppress(ValueError, OverflowError):
+            matrix = scipy.io.mmread(io.BytesIO(header + block), spmatrix=False)
+            self._line += count
+            return (matrix.row, matrix.col, matrix.data) if self.coordinate else (matrix[:, 0],) * 3
+        return None
+
     def _in_range(self, table: np.ndarray) -> bool:
         indices = table[:, :2]
         return not self.coordinate or bool(
             np.all((indices >= 1) & (indices <= self.shape) & (indices == np.floor(indices)))
         )
 
-    def _parse_plain(self, lines: list[str]) -> np.ndarray | None:
-        text = "\n".join(lines)
-        if not text.strip():
+    def _parse_with_numpy(self, piece: bytes) -> np.ndarray | None:
+        lines = split_lines(piece.translate(_EXPONENTS) if piece.isascii() else piece)
+        if not any(map(str.strip, lines)):
             return None
-        if "d" in text or "D" in text:
-            lines = text.translate(_EXPONENTS).split("\n")
         try:
             table = np.loadtxt(lines, comments=None, ndmin=2)
         except ValueError:
