@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -18,10 +19,24 @@ Description = dict[str, str | int | list[int]]
 _PROBE_LOG_VARIANCE = 0.284
 
 
+class InverseCost(NamedTuple):
+    """The peak memory of factoring K, that work, and the work of ``half_inverse`` for each column.
+
+    Work is in flops at the rate of a matrix product, so it includes the cost of moving numbers.
+    """
+
+    nbytes: int
+    factor_flops: float
+    column_flops: float
+
+
 class Regularizer(LinearOperator, ABC):
     """A (p, n) penalty matrix: a SciPy ``LinearOperator`` that also has ``tocsr`` and ``toarray``.
 
-    ``grid`` is the shape of x as a curve, image or volume, flattened in C order.
+    Attributes
+    ----------
+    grid : tuple of int
+        The shape of x as a curve, image or volume, flattened in C order.
     """
 
     grid: tuple[int, ...]
@@ -42,22 +57,44 @@ class Regularizer(LinearOperator, ABC):
 
 
 class Penalty(Regularizer):
-    """The solver's side of a regularizer. K stands for LᴴL, and X is always (n, r)."""
+    """The solver's side of a regularizer. K stands for LᴴL, and X is always (n, r).
+
+    Whatever needs K⁺ or null(L) may factor K first, so ask ``inverse_cost`` before any of it.
+    """
 
     @abstractmethod
     def describe(self) -> Description: ...
 
     def nullity(self) -> int | None:
-        """The width of ``soft_modes``, or None where K⁺ is too costly to apply."""
+        """The width of ``soft_modes``, or None if they are too many to hold, and K⁺ is not to be had."""
         return 0
 
     def soft_modes(self) -> Array:
         """An orthonormal basis of null(L), and of any modes too close to it for K⁺ to resolve."""
         return np.zeros((self.shape[1], 0))
 
+    def null_space(self) -> Array:
+        """An orthonormal basis of null(L) alone."""
+        return self.soft_modes()
+
     @abstractmethod
+    def inverse_cost(self) -> InverseCost:
+        """A forecast, made without factoring."""
+
+    @abstractmethod
+    def half_inverse(self, Y: Array, /) -> Array:
+        """CY in the precision of Y, for a square C such that CCᴴ is a generalized inverse of K.
+
+        The range of C and null(L) together hold every x, and ‖LCy‖ = ‖y‖ for y in the range of Cᴴ.
+        """
+
+    @abstractmethod
+    def half_inverse_adjoint(self, X: Array, /) -> Array:
+        """CᴴX in the precision of X."""
+
     def inverse(self, X: Array) -> Array:
         """K⁺X, apart from the soft modes."""
+        return self.half_inverse(self.half_inverse_adjoint(X))
 
     @abstractmethod
     def diagonal(self) -> Array:
@@ -110,7 +147,10 @@ class Identity(Penalty):
     def _matmat(self, X: Array) -> Array:
         return X
 
-    _rmatmat = inverse = _matmat
+    _rmatmat = half_inverse = half_inverse_adjoint = _matmat
+
+    def inverse_cost(self) -> InverseCost:
+        return InverseCost(0, 0.0, 0.0)
 
     def tocsr(self) -> scipy.sparse.csr_array:
         return scipy.sparse.eye_array(self.shape[0], format="csr")

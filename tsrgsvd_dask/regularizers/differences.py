@@ -4,14 +4,19 @@ from functools import lru_cache, reduce
 from math import prod
 
 import numpy as np
+import scipy.fft
 import scipy.sparse
 
-from ..dense.arrays import Array
+from ..dense.arrays import Array, double, ratio
 from ..errors import InputError
-from .base import Description, Penalty, Regularizer, grid_shape
+from .base import Description, InverseCost, Penalty, Regularizer, grid_shape
 
 #: A longer curve gets no dense eigenbasis for its second differences.
 _LONGEST_DENSE_CURVE = 512
+#: Along an axis up to this long, a product with the matrix of cosines is faster than the FFT.
+_LONGEST_DENSE_COSINES = 128
+#: Columns are transformed in groups of about this many numbers, which stay in the processor's cache.
+_CACHED = 1 << 19
 
 
 def _add_adjoint(Y: Array, axis: int, total: Array) -> Array:
@@ -28,6 +33,11 @@ def _second_difference_basis(length: int) -> tuple[Array, Array]:
     return np.pad(sigma**2, (0, length - len(sigma)))[::-1], np.ascontiguousarray(modes[::-1])
 
 
+@lru_cache(maxsize=8)
+def _cosine_basis(length: int) -> Array:
+    return scipy.fft.dct(np.eye(length), axis=0, norm="ortho")
+
+
 class Differences(Penalty):
     """K is a Kronecker sum, so the eigenbases of the axes diagonalise it: cosines, for order 1."""
 
@@ -35,6 +45,7 @@ class Differences(Penalty):
         self.grid, self.order = grid, order
         size = prod(grid)
         self._axes = [axis for axis, side in enumerate(grid) if side > order]
+        self._is_curve = max(grid) == size > order
         self._cosines = order == 1 or max(grid) == size > _LONGEST_DENSE_CURVE
         super().__init__(np.float64, (sum(prod(self._part(axis, order)) for axis in self._axes), size))
 
@@ -95,32 +106,52 @@ class Differences(Penalty):
         return reduce(np.add.outer, map(eigenvalues, self.grid)).ravel()
 
     def transform(self, X: Array, back: bool = False) -> Array:
-        from scipy.fft import dctn, idctn
+        rows = X.T
+        for axis, side in enumerate(self.grid):
+            rows = rows.reshape(X.shape[1] * prod(self.grid[:axis]), side, prod(self.grid[axis + 1 :]))
+            if self._cosines and side > _LONGEST_DENSE_COSINES:
+                rows = (scipy.fft.idct if back else scipy.fft.dct)(rows, axis=1, norm="ortho")
+                continue
+            modes = _cosine_basis(side) if self._cosines else _second_difference_basis(side)[1]
+            modes = (modes.T if back else modes).astype(np.result_type(X, np.float32), copy=False)
+            rows = rows[:, :, 0] @ modes.T if rows.shape[2] == 1 else modes @ rows
+        return rows.reshape(X.shape[::-1]).T
 
-        field = X.reshape(*self.grid, X.shape[1])
-        if self._cosines:
-            field = (idctn if back else dctn)(field, axes=range(len(self.grid)), norm="ortho")
-        else:
-            for axis, side in enumerate(self.grid):
-                modes = _second_difference_basis(side)[1]
-                field = np.moveaxis(np.tensordot(modes.T if back else modes, field, (1, axis)), 0, axis)
-        return field.reshape(X.shape)
+    def inverse_cost(self) -> InverseCost:
+        sides = [] if self._is_curve else self.grid
+        dense = [side for side in sides if not self._cosines or side <= _LONGEST_DENSE_COSINES]
+        per_cell = 200 + 2 * sum(dense) + 300 * (len(self.grid) - len(dense))
+        nbytes = 8 * (self.shape[1] * (1 + self.nullity()) + sum(side**2 for side in dense))
+        return InverseCost(nbytes, 30.0 * sum(side**3 for side in dense), float(per_cell * self.shape[1]))
 
-    def inverse(self, X: Array) -> Array:
-        if max(self.grid) == len(X) > self.order:
-            return self._integrate(X)
-        eigenvalues = self.diagonal()
-        scale = np.divide(1, eigenvalues, out=np.zeros_like(eigenvalues), where=eigenvalues > 0)
-        return self.transform(self.transform(X) * scale[:, None], back=True)
-
-    def _integrate(self, X: Array) -> Array:
-        """K⁺X on a curve: running sums undo Lᴴ, then L."""
-        null = self.soft_modes()
-        X = X - null @ (null.T @ X)
-        for _ in range(self.order):
-            X = -np.cumsum(X[:-1], axis=0)
+    def half_inverse(self, Y: Array) -> Array:
+        if not self._is_curve:
+            return self.transform(Y * self._reciprocals(Y), back=True)
+        # Running sums undo L. They are taken in double precision, since their errors add up.
+        X = Y[: -self.order].astype(double(Y.dtype))
         for _ in range(self.order):
             X = np.concatenate([np.zeros_like(X[:1]), np.cumsum(X, axis=0)])
+        return self._without_null_space(X).astype(np.result_type(Y, np.float32), copy=False)
+
+    def half_inverse_adjoint(self, X: Array) -> Array:
+        Y, step = np.zeros(X.shape, np.result_type(X, np.float32), order="F"), max(_CACHED // len(X), 1)
+        reciprocals = 1 if self._is_curve else self._reciprocals(X)
+        for group in (slice(start, start + step) for start in range(0, X.shape[1], step)):
+            if self._is_curve:
+                sums = self._without_null_space(X[:, group])
+                for _ in range(self.order):
+                    sums = -np.cumsum(sums[:-1], axis=0)
+                Y[: -self.order, group] = sums
+            else:
+                np.multiply(self.transform(X[:, group]), reciprocals, out=Y[:, group])
+        return Y
+
+    def _reciprocals(self, like: Array) -> Array:
+        """1 / σ for each mode of L, and 0 for the null ones."""
+        return ratio(1, np.sqrt(self.diagonal())).astype(np.result_type(like.real, np.float32))[:, None]
+
+    def _without_null_space(self, X: Array) -> Array:
+        null = self.soft_modes()
         return X - null @ (null.T @ X)
 
     def smooth(self, profile: Array) -> Array:

@@ -23,6 +23,7 @@ from .range_finder import Carried, Sketch
 from .subspace import Subspace
 
 _ROUNDING_PROBES = 4
+_LARGEST_FACTOR = 1 << 30
 #: Where (LᴴL)⁺ can lose more digits than this, the error of the basis is measured rather than bounded.
 _TRUSTED_CONDITION = 1e10
 
@@ -180,7 +181,9 @@ def _grid(spectrum: Spectrum, lam: Array) -> Array:
 def project(job: Job, sketch: Sketch, also: Tall | None = None) -> Projection:
     """Choose Q, bring {BQ, LQ} to the client, and decompose it. Further columns of Q span ``also``."""
     A, L, n = job.A, job.L, job.A.shape[1]
-    nullity = L.L.nullity() if sketch.rank < n else 0
+    nullity = (
+        0 if sketch.rank >= n else L.L.nullity() if L.L.inverse_cost().nbytes < _LARGEST_FACTOR else None
+    )
     edges = A.layout.edges(n, sketch.rank + (nullity or 0) + (also.width if also else 0))
     if edges != sketch.Bt.edges:
         sketch = replace(sketch, Bt=sketch.Bt.cut(edges).kept(), tail=sketch.tail.cut(edges).kept())

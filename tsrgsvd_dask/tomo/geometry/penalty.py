@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ...regularizers.base import Description, Penalty
+from ...regularizers.base import Description, InverseCost, Penalty
 from ...regularizers.matrix import MatrixPenalty
 from .domain import Array, Domain, by_column
 
@@ -66,6 +66,15 @@ class DiscDifferences(Penalty):
 
     def soft_modes(self) -> Array:
         return np.full((self.domain.size, 1), self.domain.size**-0.5)
+
+    def inverse_cost(self) -> InverseCost:
+        return self._explicit.inverse_cost()
+
+    def half_inverse(self, Y: Array) -> Array:
+        return self._explicit.half_inverse(Y)
+
+    def half_inverse_adjoint(self, X: Array) -> Array:
+        return self._explicit.half_inverse_adjoint(X)
 
     def inverse(self, X: Array) -> Array:
         """Only a complete factorization of A asks for this."""
