@@ -7,7 +7,8 @@ and y up. Row 0 is the top of an image, the axis is at its middle, and images fl
 from .geometry.parallel import parallel_projector
 from .geometry.rays import fan_beam, parallel_beam
 from .phantoms import ppower, shepp_logan
-from .volume.pipeline import Reconstruction, reconstruct
+from .volume.pipeline import reconstruct
+from .volume.result import Reconstruction
 
 __all__ = [
     "Reconstruction",

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tsrgsvd_dask as ts
-from tsrgsvd_dask.tomo.geometry.angles import in_degrees
+from tsrgsvd_dask.tomo.scan.angles import in_degrees
 
 HALF_TURN = np.arange(90) * 2.0
 

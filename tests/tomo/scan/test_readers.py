@@ -23,8 +23,8 @@ def check(scan, counts):
     scan = pickle.loads(pickle.dumps(scan))
     np.testing.assert_array_equal(scan.projections.read(ALL, ALL), counts.data)
     np.testing.assert_array_equal(scan.projections.read(slice(2, 9), slice(1, 2)), counts.data[2:9, 1:2])
-    np.testing.assert_allclose(scan.flats.mean(slice(0, 3)), counts.flats.mean(axis=0))
-    np.testing.assert_allclose(scan.darks.mean(slice(0, 3)), counts.darks.mean(axis=0))
+    np.testing.assert_allclose(scan.flats.read(ALL, ALL).mean(axis=0), counts.flats.mean(axis=0))
+    np.testing.assert_allclose(scan.darks.read(ALL, ALL).mean(axis=0), counts.darks.mean(axis=0))
     np.testing.assert_allclose(scan.angles, counts.angles, atol=1e-9)
 
 
@@ -155,7 +155,7 @@ def test_a_single_sinogram(tmp_path, counts, name):
     scipy.io.savemat(tmp_path / "a.mat", {"s": sinogram, "other": np.eye(3)})
     scan = open_scan(tmp_path / name, angles=counts.angles, flats=counts.flats[0, 0])
     np.testing.assert_array_equal(scan.projections.read(ALL, ALL), counts.data[:, :1])
-    np.testing.assert_array_equal(scan.flats.mean(slice(0, 1)), counts.flats[0, :1])
+    np.testing.assert_array_equal(scan.flats.read(ALL, ALL)[0], counts.flats[0, :1])
 
 
 def test_a_transposed_sinogram_is_pointed_out(counts):

@@ -53,11 +53,11 @@ class TestResuming:
         monkeypatch.chdir(tmp_path)
         solve, solved = SliceSolver.solve, []
 
-        def failing(self, stack, start, stop):
+        def failing(self, sinograms, start):
             solved.append(start)
             if len(solved) > 3:
                 raise RuntimeError("power cut")
-            return solve(self, stack, start, stop)
+            return solve(self, sinograms, start)
 
         monkeypatch.setattr(SliceSolver, "solve", failing)
         monkeypatch.setitem(dask.config.config, "num_workers", 1)

@@ -45,7 +45,8 @@ def test_a_quarter_of_the_tooth_predicts_the_views_in_between(measured):
 def test_the_tooth_needs_no_options(measured, tmp_path):
     result = ts.tomo.reconstruct(measured / "tooth.h5", tmp_path / "tooth.zarr", rng=0)
     assert 295 <= result.center <= 296.5
-    assert (result.volume.shape, result.converged, result.warnings) == ((2, 640, 640), True, ())
+    assert (result.volume.shape, result.converged) == ((2, 640, 640), True)
+    assert "--remove-stripes" in str(result.warnings[-1])
     assert result.relative_residual < 0.02
 
 

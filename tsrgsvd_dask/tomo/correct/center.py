@@ -1,5 +1,7 @@
 """The detector column onto which the rotation axis projects."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.fft
 from scipy.ndimage import gaussian_filter1d
@@ -39,14 +41,7 @@ def find_center(
     if not arc.covers(90 if contained else 180):
         return give_up(f"from an arc of {arc.span:.0f}°")
 
-    views = [filled(sinogram) for sinogram in sinograms]
-    if contained and not fan:
-        center, mismatch = _by_consistency(views, arc)
-    else:
-        center, mismatch = _by_opposite_views(views, arc)
-        for _ in range(3 if fan else 0):
-            parallel = [_rebin(view, arc, center, source_distance) for view in views]
-            center, mismatch = _by_opposite_views(parallel, arc)
+    center, mismatch = Axis(angles, source_distance, contained).locate([filled(each) for each in sinograms])
     center = round(center, 2)
     if mismatch > 0.5:
         doubt = "no centre makes the views agree well"
@@ -60,7 +55,45 @@ def find_center(
     return center, [Notice("center-uncertain", message, _ADVICE)]
 
 
-def _by_consistency(sinograms: list[Array], arc: Arc) -> tuple[float, float]:
+class Axis:
+    """Locates the axis in any sinograms with these angles. ``contained``: the object stays in view."""
+
+    def __init__(self, angles: Floats, source_distance: float, contained: bool) -> None:
+        self.arc, self.source_distance = Arc.of(angles), source_distance
+        self.consistent = contained and not np.isfinite(source_distance)
+
+    @property
+    def possible(self) -> bool:
+        needed = 360 if np.isfinite(self.source_distance) else 90 if self.consistent else 180
+        return len(self.arc.angles) >= 4 and self.arc.covers(needed)
+
+    def locate(self, sinograms: list[Array]) -> tuple[float, float]:
+        """The centre, and how badly the views agree about it, from 0 to 1. No value may be masked."""
+        if self.consistent:
+            return _by_consistency(sinograms, *self._harmonics)
+        center, mismatch = _by_opposite_views(sinograms, self.arc)
+        for _ in range(3 if np.isfinite(self.source_distance) else 0):
+            parallel = [_rebin(each, self.arc, center, self.source_distance) for each in sinograms]
+            center, mismatch = _by_opposite_views(parallel, self.arc)
+        return center, mismatch
+
+    @cached_property
+    def _harmonics(self) -> tuple[Array, list[Array], list[Array]]:
+        """Some views, and orthonormal bases on them of the even and the odd harmonics, with their orders.
+
+        They ascend, so that the energy beyond any order is a sum over the last coefficients.
+        """
+        kept = np.unique(np.linspace(0, len(self.arc.angles) - 1, _VIEWS).round().astype(int))
+        theta = np.radians(self.arc.angles[kept])
+        orders = [np.arange(1, len(theta) + 1) // 2 * 2, np.arange(len(theta)) // 2 * 2 + 1]
+        quarter = np.arange(len(theta)) % 2 * np.pi / 2
+        bases = [np.linalg.qr(np.cos(np.outer(theta, k) + quarter))[0].astype(np.float32) for k in orders]
+        return self.arc.views[kept], bases, orders
+
+
+def _by_consistency(
+    sinograms: list[Array], views: Array, bases: list[Array], orders: list[Array]
+) -> tuple[float, float]:
     """Find the centre at which the views could be projections of one object within the detector.
 
     About the true centre, the spectrum of a view at frequency ω is Σ aₖ(ω) e^{ikθ}, with even k in its
@@ -68,20 +101,17 @@ def _by_consistency(sinograms: list[Array], arc: Arc) -> tuple[float, float]:
     any angles. The energy outside those harmonics is const + Re Σ g(ω) e^{2iωc}, so one FFT gives it for
     every centre c. The second result is the least energy as a share of the mean.
     """
-    kept = np.unique(np.linspace(0, len(arc.angles) - 1, _VIEWS).round().astype(int))
-    theta, columns = np.radians(arc.angles[kept]), sinograms[0].shape[1]
+    columns = sinograms[0].shape[1]
     period = 2 * scipy.fft.next_fast_len(columns, real=True)
     omega = 2 * np.pi * scipy.fft.rfftfreq(period)
-    # Orthonormal bases ordered by k, so that the energy beyond any k is a sum over the last rows.
-    orders = [np.arange(1, len(theta) + 1) // 2 * 2, np.arange(len(theta)) // 2 * 2 + 1]
-    quarter = np.arange(len(theta)) % 2 * np.pi / 2
-    bases = [np.linalg.qr(np.cos(np.outer(theta, k) + quarter))[0] for k in orders]
-
-    squares, energy = np.zeros((2, len(theta), len(omega)), complex), np.zeros((2, len(theta), len(omega)))
+    omega = omega[omega * (columns - 1) / 2 <= len(views)]  # Above, an object may have every harmonic.
+    squares, energy = np.zeros((2, len(views), len(omega)), complex), np.zeros((2, len(views), len(omega)))
     for sinogram in sinograms:
-        spectra = scipy.fft.rfft(_without_air(sinogram[arc.views[kept]]), period)
+        spectra = scipy.fft.rfft(_without_air(sinogram[views]), period)[:, : len(omega)]
         for parity, basis in enumerate(bases):
-            coefficients = basis.T @ spectra.real + 1j * (basis.T @ spectra.imag)
+            coefficients = (basis.T @ spectra.real.copy() + 1j * (basis.T @ spectra.imag.copy())).astype(
+                complex
+            )
             squares[parity] += coefficients**2
             energy[parity] += np.abs(coefficients) ** 2
 
@@ -103,7 +133,7 @@ def _without_air(sinogram: Array) -> Array:
     """Subtract the straight background that a drifting beam leaves, as measured at the two edges."""
     width = max(1, sinogram.shape[1] // 100)
     left, right = sinogram[:, :width].mean(), sinogram[:, -width:].mean()
-    return sinogram - np.linspace(left, right, sinogram.shape[1])
+    return sinogram - np.linspace(left, right, sinogram.shape[1], dtype=sinogram.dtype)
 
 
 def _by_opposite_views(sinograms: list[Array], arc: Arc) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""From detector counts to line integrals. A masked value is NaN from here on."""
+"""First looks at a sinogram, in which a masked value is NaN."""
 
 from dataclasses import dataclass
 
@@ -7,70 +7,11 @@ from scipy.ndimage import median_filter
 
 from ..geometry.domain import Array
 
-#: A pixel is dead if it answers the open beam with less than this share of its row's median.
-_DEAD = 0.02
-#: Columns in the median that tells a stripe from the object, and quantiles at which it is taken.
-_STRIPE_WINDOW, _STRIPE_LEVELS = 15, 64
-
-
-@dataclass(frozen=True)
-class Correction:
-    """What is done to the raw frames. ``beam`` stands in for the flat field where there is none."""
-
-    log: bool
-    binning: int = 1
-    remove_stripes: bool = False
-    beam: float = 1.0
-
-    def sinograms(self, raw: Array, flat: Array | None, dark: Array | None) -> Array:
-        """Turn (views, rows, columns) frames into float32 (slices, views, columns) sinograms."""
-        views, rows, columns = raw.shape
-        step, height = self.binning, min(self.binning, rows)
-        result = np.empty((rows // height, views, columns // step), np.float32)
-        for index in range(len(result)):
-            total, count = np.zeros((2, views, columns // step), np.float32)
-            for row in range(index * height, (index + 1) * height):
-                fields = (None if field is None else field[row] for field in (flat, dark))
-                values = self._normalize(raw[:, row], *fields)
-                for column in range(step):
-                    part = values[:, column : columns - columns % step : step]
-                    total += np.nan_to_num(part)
-                    count += ~np.isnan(part)
-            with np.errstate(invalid="ignore"):
-                sinogram = -np.log(total / count) if self.log else total / count
-            result[index] = sinogram - stripes(sinogram) if self.remove_stripes else sinogram
-        return result
-
-    def _normalize(self, counts: Array, flat: Array | None, dark: Array | None) -> Array:
-        with np.errstate(all="ignore"):
-            # Floats first: unsigned counts below the dark level would wrap around.
-            values = counts.astype(np.float32) - (0 if dark is None else dark)
-            if flat is None:
-                values /= self.beam
-            else:
-                response = flat - (0 if dark is None else dark)
-                alive = np.isfinite(response) & (response > 0)
-                if alive.any():
-                    alive &= response > _DEAD * np.median(response[alive])
-                values /= np.where(alive, response, np.nan)
-        values[~np.isfinite(values)] = np.nan
-        if self.log:
-            values[values <= 0] = np.nan
-        values[:, _stuck(counts)] = np.nan
-        return values
-
-
-def _stuck(counts: Array) -> Array:
-    """Columns that never change, between two that change in most views."""
-    changes = (counts[1:] != counts[:-1]).mean(axis=0)
-    lively = np.pad(changes > 0.75, 1, constant_values=True)
-    return (changes == 0) & lively[:-2] & lively[2:]
-
 
 def filled(sinogram: Array) -> Array:
     """A copy with masked values interpolated along each view, for estimates that cannot take a mask."""
-    result = np.nan_to_num(sinogram)
     masked = np.isnan(sinogram)
+    result = np.where(masked, 0, sinogram)
     columns = np.arange(sinogram.shape[1])
     blank = masked.all(axis=1)
     for view in np.flatnonzero(masked.any(axis=1) & ~blank):
@@ -80,19 +21,6 @@ def filled(sinogram: Array) -> Array:
         nearest = np.interp(np.flatnonzero(blank), seen, np.arange(len(seen))).round().astype(int)
         result[blank] = result[seen[nearest]]
     return result
-
-
-def stripes(sinogram: Array) -> Array:
-    """The offset of each column that is the same in all views, and would become a ring.
-
-    Sorting each column lines up its values with like values of its neighbours, whatever the object
-    (the idea of Vo, Atwood and Drakopoulos). Only one offset a column is taken from that comparison, so
-    that the noise stays as it was measured for the choice of λ.
-    """
-    ordered = np.sort(filled(sinogram), axis=0)
-    ordered = ordered[:: max(1, len(ordered) // _STRIPE_LEVELS)]
-    smooth = median_filter(ordered, size=(1, _STRIPE_WINDOW), mode="nearest")
-    return np.median(ordered - smooth, axis=0)
 
 
 @dataclass(frozen=True)

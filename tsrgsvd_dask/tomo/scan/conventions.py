@@ -1,16 +1,20 @@
-"""Where Data Exchange, NXtomo and other NeXus files keep the parts of a scan."""
+"""Where Data Exchange, NXtomo and other NeXus files and those of the ALS keep the parts of a scan."""
 
 import posixpath
 import re
+from contextlib import suppress
 
 import numpy as np
 
 from ...errors import InputError
 from ...formats.access.limits import describe_shape
+from ..geometry.beams import Floats
 from ..geometry.domain import Array
+from .frames import Motion
+from .tiffs import is_tiff
 from .trees import Tree, text
 
-FLAT_NAMES = ("data_white", "flats", "flat", "white")
+FLAT_NAMES = ("data_white", "flats", "flat", "white", "data_flat", "data_bright")
 DARK_NAMES = ("data_dark", "darks", "dark")
 MILLIMETRES = {
     **dict.fromkeys(("m", "meter", "metre"), 1e3),
@@ -21,6 +25,30 @@ MILLIMETRES = {
 }
 _ANGLE_NAME = re.compile(r"theta|angle|rotation|omega", re.I)
 _DETECTOR_DATA = "/instrument/detector/data"
+_ROTATION = "/process/acquisition/rotation"
+#: In metres. A larger number without units is taken to be in unknown ones.
+_WIDEST_PIXEL = 5e-4
+
+
+def millimetres(units: str | None) -> float | None:
+    return MILLIMETRES.get((units or "").lower().removesuffix("s"))
+
+
+def is_exchange(data: str) -> bool:
+    return posixpath.basename(posixpath.dirname(data)).startswith("exchange")
+
+
+def find_frame_group(tree: Tree, within: str) -> tuple[str, list[str]] | None:
+    """The group and its arrays, where each frame is an array named like a TIFF file, as at the ALS."""
+    if tree.has(within) or tree.first(within, "exchange/data"):
+        return None
+    groups: dict[str, list[str]] = {}
+    for group, name in map(posixpath.split, tree.arrays):
+        if is_tiff(name) and f"{group}/".startswith(within.rstrip("/") + "/"):
+            groups.setdefault(group, []).append(name)
+    if len(groups) > 1:
+        raise InputError(f"{tree.location} has frames in {', '.join(groups)}: name one with --data (data=)")
+    return next(iter(groups.items()), None)
 
 
 def find_projections(tree: Tree, within: str) -> str:
@@ -75,19 +103,53 @@ def find_angles(tree: Tree, data: str, counts: tuple[int, int]) -> tuple[Array, 
     if data.endswith(_DETECTOR_DATA):
         path = tree.first(data.removesuffix(_DETECTOR_DATA) or "/", "sample/rotation_angle") or path
     if path is None:
-        group = "/process/acquisition/rotation"
-        start, step = (tree.first(group, name, f"rotation_{name}") for name in ("start", "step"))
-        first, spacing = tree.number(start), tree.number(step)
-        if step is not None and first is not None and spacing is not None:
-            count = tree.number(tree.first(group, "num_angles")) or counts[1]
-            if count != counts[1]:
-                raise InputError(
-                    f"{tree.location} lists {count:.0f} angles in {group} for {counts[1]} projections"
-                )
-            return first + spacing * np.arange(counts[1]), tree.units(step) or "degrees"
+        if (described := _described_angles(tree, data, counts[1])) is not None:
+            return described
         named = [path for path in tree.arrays if _ANGLE_NAME.search(posixpath.basename(path))]
         path = _only(tree, [path for path in named if tree.arrays[path] in [(count,) for count in counts]])
     return None if path is None else (tree.source(path).read(), tree.units(path))
+
+
+def _described_angles(tree: Tree, data: str, views: int) -> tuple[Array, str | None] | None:
+    """Angles from a start and a step, or, at the ALS, from a count and a range that includes its end."""
+    start, step, reach = (
+        tree.first(_ROTATION, name, f"rotation_{name}") for name in ("start", "step", "range")
+    )
+    count = tree.number(tree.first(_ROTATION, "num_angles")) or tree.number(data, "nangles") or views
+    first, spacing = tree.number(start), tree.number(step)
+    if (first is None or spacing is None) and (span := tree.number(reach) or tree.number(data, "arange")):
+        first, spacing, step = first or 0.0, span / max(count - 1, 1), reach
+    if first is None or spacing is None:
+        return None
+    if not 0 < count <= 4 * views:
+        raise InputError(f"{tree.location} lists {count:.0f} angles for {views} projections")
+    return first + spacing * np.arange(int(count)), (step and tree.units(step)) or "degrees"
+
+
+def _per_frame(tree: Tree, path: str | None, frames: int) -> Floats | None:
+    if path is None:
+        return None
+    with suppress(InputError):  # Links to such details often lead nowhere.
+        values = np.asarray(tree.source(path).read(), float)
+        return values if values.shape == (frames,) else None
+    return None
+
+
+def find_exposures(tree: Tree, data: str, frames: int) -> Floats | None:
+    """How long each frame was exposed."""
+    return _per_frame(tree, tree.first(posixpath.dirname(data), "count_time", "exposure_time"), frames)
+
+
+def find_motions(tree: Tree, data: str, frames: int, picks: Array) -> tuple[Motion, ...]:
+    """The translations that change from one of these frames to another."""
+    sample = data.removesuffix(_DETECTOR_DATA) + "/sample"
+    places = [(tree.first(sample, f"{axis}_translation"), "") for axis in "xyz"]
+    places += [(tree.first(posixpath.dirname(data), f"data_shift_{axis}"), "pixel") for axis in "xy"]
+    return tuple(
+        Motion(path, values[picks], tree.units(path) or units or None)
+        for path, units in places
+        if path and (values := _per_frame(tree, path, frames)) is not None and np.ptp(values[picks]) > 0
+    )
 
 
 def _only(tree: Tree, paths: list[str]) -> str | None:
@@ -97,14 +159,21 @@ def _only(tree: Tree, paths: list[str]) -> str | None:
 
 
 def find_pixel_size(tree: Tree, data: str) -> tuple[float, float] | None:
-    """Height and width of a pixel at the sample in millimetres, if the file gives them with units."""
+    """Height and width of a pixel at the sample in millimetres, if the file gives them."""
 
-    def length(path: str | None) -> float | None:
-        if path is None or (value := tree.number(path)) is None or value <= 0:
+    def length(path: str) -> float | None:
+        if (value := tree.number(path)) is None or value <= 0:
             return None
-        factor = MILLIMETRES.get((tree.units(path) or "").lower().removesuffix("s"))
-        return None if factor is None else value * factor
+        if (units := tree.units(path)) is not None or not is_exchange(data):
+            factor = millimetres(units)
+            return None if factor is None else value * factor
+        if tree.first(_ROTATION, "range"):  # The ALS writes millimetres.
+            return value
+        # Data Exchange prescribes metres, but many files mean something else.
+        return 1e3 * value if value <= _WIDEST_PIXEL else None
 
+    if (size := tree.number(data, "pxsize")) is not None and size > 0:
+        return size, size
     instrument, homes = "/measurement/instrument", [posixpath.dirname(data)]
     if data.endswith(_DETECTOR_DATA):  # Beside a sample's pixel size, the detector's is before the optics.
         homes.insert(0, data.removesuffix(_DETECTOR_DATA) + "/sample")

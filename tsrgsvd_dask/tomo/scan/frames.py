@@ -1,16 +1,17 @@
 """A scan as lazily read stacks of frames, whatever file it came from."""
 
-import math
 from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
+from scipy import sparse
 
 from ...errors import InputError, Notice
 from ...formats.access.locations import Location
 from ...formats.access.source import Source
 from ..geometry.beams import Floats
 from ..geometry.domain import Array
+from .angles import Angles
 
 #: Bytes of raw frames that one task holds.
 BATCH_BYTES = 32 << 20
@@ -29,6 +30,46 @@ class MemorySource(Source):
         return block if isinstance(block, np.ndarray) else block.compute(scheduler="synchronous")
 
 
+def as_source(array: object, name: str) -> Source:
+    if isinstance(array, Source):
+        return array
+    if isinstance(array, np.ma.MaskedArray):
+        array = np.ma.filled(array.astype(np.float32), np.nan)
+    elif isinstance(array, sparse.sparray | sparse.spmatrix):
+        array = array.toarray()
+    return MemorySource(array if isinstance(array, da.Array) else np.asarray(array), name)
+
+
+class Joined(Source):
+    """The frames of several sources, each of which is one frame or a stack."""
+
+    def __init__(self, parts: list[Source], name: str) -> None:
+        self.parts, self.name, frame = parts, name, parts[0].shape[-2:]
+        for part in parts:
+            if len(part.shape) not in (2, 3) or part.shape[-2:] != frame or part.sparse:
+                raise InputError(f"{part.name} has shape {part.shape}, but the first frame has {frame}")
+        self.ends = np.cumsum([part.shape[0] if len(part.shape) == 3 else 1 for part in parts])
+        self.shape, self.chunks = (int(self.ends[-1]), *frame), (1, *parts[0].chunks[-2:])
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+
+    def read(self, *index: slice) -> Array:
+        numbers = np.arange(self.shape[0])[index[:1]]
+        block = np.empty((len(numbers), *np.broadcast_to(0, self.shape[1:])[index[1:]].shape), self.dtype)
+        owners = np.searchsorted(self.ends, numbers, side="right")
+        for owner in np.unique(owners):
+            part, mine = self.parts[owner], owners == owner
+            own = numbers[mine] - self.ends[owner] + part.shape[0]
+            frames = [slice(int(own[0]), int(own[-1]) + 1)] if len(part.shape) == 3 else []
+            block[mine] = part.read(*frames, *index[1:])
+        return block
+
+    def probe(self) -> None:
+        self.parts[-1].probe()
+
+    def notices(self) -> list[Notice]:
+        return [notice for part in self.parts for notice in part.notices()][:3]
+
+
 @dataclass(frozen=True, eq=False)
 class Frames:
     """Some frames of a source, read as (frame, row, column).
@@ -39,11 +80,14 @@ class Frames:
         The source's axes in order: ``f`` for frames, ``y`` and ``x``. One that is absent has length 1.
     picks : (frames,) of int
         Ascending positions along the source's frame axis.
+    columns : range
+        The columns that are read.
     """
 
     source: Source
     axes: str
     picks: Array
+    columns: range
 
     @classmethod
     def of(cls, source: Source, axes: str) -> "Frames":
@@ -54,15 +98,15 @@ class Frames:
             raise InputError(f"{source.name} has shape {source.shape}, which does not fit {len(axes)} axes")
         if 0 in source.shape:
             raise InputError(f"{source.name} is empty: its shape is {source.shape}")
-        return cls(source, axes, np.arange(source.shape[axes.index("f")] if "f" in axes else 1))
+        count = source.shape[axes.index("f")] if "f" in axes else 1
+        return cls(source, axes, np.arange(count), range(source.shape[axes.index("x")]))
 
     def _along(self, sizes: tuple[int, ...]) -> list[int]:
         return [sizes[self.axes.index(axis)] if axis in self.axes else 1 for axis in "fyx"]
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        _, rows, columns = self._along(self.source.shape)
-        return len(self.picks), rows, columns
+        return len(self.picks), self._along(self.source.shape)[1], len(self.columns)
 
     @property
     def chunks(self) -> list[int]:
@@ -76,27 +120,25 @@ class Frames:
         fitting = max(1, BATCH_BYTES // (rows * self.shape[2] * self.source.dtype.itemsize))
         return fitting - fitting % self.chunks[0] or fitting
 
-    def read(self, frames: slice, rows: slice) -> Array:
+    def read(self, frames: slice | Array, rows: slice) -> Array:
         picks = self.picks[frames]
         absent = [axis for axis in "fyx" if axis not in self.axes]
         order = [[*self.axes, *absent].index(axis) for axis in "fyx"]
-        blocks = []
+        blocks, columns = [], slice(self.columns.start, self.columns.stop)
         for run in np.split(picks, np.flatnonzero(np.diff(picks) != 1) + 1):
-            index = {"f": slice(int(run[0]), int(run[-1]) + 1), "y": rows, "x": slice(None)}
+            index = {"f": slice(int(run[0]), int(run[-1]) + 1), "y": rows, "x": columns}
             block = self.source.read(*(index[axis] for axis in self.axes))
             blocks.append(block.reshape(*block.shape, *[1] * len(absent)).transpose(order))
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
-    def mean(self, rows: slice) -> Array:
-        """The mean frame, over the values that are finite."""
-        shape = (rows.stop - rows.start, self.shape[2])
-        total, count, step = np.zeros(shape), np.zeros(shape, np.int32), self.batch(shape[0])
-        for start in range(0, len(self.picks), step):
-            for frame in self.read(slice(start, start + step), rows):
-                finite = np.isfinite(frame)
-                total += np.where(finite, frame, 0)
-                count += finite
-        return (total / np.where(count, count, math.nan)).astype(np.float32)
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """A translation of the sample that the file records for each projection, in ``units``."""
+
+    name: str
+    values: Floats
+    units: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +147,13 @@ class Scan:
 
     Attributes
     ----------
-    angles : (views,)
-        In degrees.
+    plan : Angles
+    views : (views,) of int
+        The number of each projection, counting those that the user has excluded.
+    exposures : (views,) or None
+        Of each projection, as a multiple of the flats', where the file records that they differ.
+    corrections : tuple of Notice
+        What was put right in reading.
     pixel_size : (float, float) or None
         Height and width of a detector pixel, in millimetres.
     places : tuple of Location
@@ -119,11 +166,25 @@ class Scan:
     projections: Frames
     flats: Frames | None
     darks: Frames | None
-    angles: Floats
+    plan: Angles
+    views: Array
     pixel_size: tuple[float, float] | None
     places: tuple[Location, ...]
     stamp: str
     notices: tuple[Notice, ...]
+    corrections: tuple[Notice, ...]
+    exposures: Floats | None
+    motions: tuple[Motion, ...]
+
+    @property
+    def excluded(self) -> Array:
+        return np.setdiff1d(np.arange(len(self.plan.places)), self.views)
+
+    @property
+    def angles(self) -> Floats | None:
+        """In degrees. None if there are too few, until the frames show which of them are no views."""
+        angles = self.plan.of(self.views)
+        return self.plan.of(self.views, self.excluded) if angles is None else angles
 
     @property
     def sources(self) -> list[Source]:

@@ -1,18 +1,16 @@
 """Open a scan. Only metadata, keys and angles are read here; frames stay in their files."""
 
-import hashlib
 import os
 import posixpath
 import re
+from collections.abc import Collection
 from contextlib import ExitStack
 from typing import TypeAlias
 
-import dask.array as da
 import numpy as np
 import zarr
-from scipy import sparse
 
-from ...errors import InputError
+from ...errors import InputError, Notice
 from ...formats.access.locations import Location, StorageOptions, locate
 from ...formats.access.source import Source
 from ...formats.hdf5 import open_hdf5
@@ -20,18 +18,20 @@ from ...formats.matlab73 import has_matlab_variables
 from ...formats.open import open_array, read_vector
 from ...formats.zarr_group import node_metadata
 from ...operators.types import DataLike
-from ..geometry.angles import in_degrees
+from ..geometry.beams import Floats
 from ..geometry.domain import Array
-from . import conventions
-from .frames import Frames, MemorySource, Scan
-from .tiffs import TiffFolder, TiffSource, is_tiff
+from . import conventions, names
+from .angles import Angles, Range, in_degrees
+from .folders import Files, Folder, open_file
+from .frames import Frames, Joined, Scan, as_source
+from .mrc import MrcSource, is_mrc
+from .stamp import files_of, stamp
+from .tiffs import is_tiff
 from .trees import Hdf5Tree, Tree, ZarrTree
 
-Part: TypeAlias = DataLike | zarr.Group | Location | Source
-"""A part of a scan: an array, a file or folder, or a path within the scan's own file."""
+Part: TypeAlias = DataLike | zarr.Group | Location | Source | Files
+"""A part of a scan: an array, a file, a folder, a pattern, or a path within the scan's own file."""
 
-_NUMBER = r"([-+]?[0-9]+(?:\.[0-9]+)?)"
-_RANGE = re.compile(rf"{_NUMBER}(:|\.\.){_NUMBER}")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -45,13 +45,14 @@ def open_scan(
     image_key: Part | None = None,
     angle_units: str | None = None,
     axes: str | None = None,
+    no_correct: Collection[str] = (),
     storage_options: StorageOptions | None = None,
 ) -> Scan:
     """Find the parts of a scan. Each argument that is given overrides what the file says."""
     with ExitStack() as stack:
-        reader = _Reader(stack, storage_options)
-        projections = reader.open_projections(scan, data, axes)
-        frames = projections.shape[0]
+        reader = _Reader(stack, storage_options, axes)
+        projections = reader.open_projections(scan, data, (flats, darks))
+        frames, tree = projections.shape[0], reader.tree
         keys = reader.image_keys(image_key, frames)
         fields = {}
         for role, given, key in (("flats", flats, 1), ("darks", darks, 2)):
@@ -64,41 +65,55 @@ def open_scan(
             if not np.any(keys == 0):
                 raise InputError(f"{projections.source.name} has no projections: no image key is 0")
             projections = projections.only(keys == 0)
-        degrees = reader.degrees(angles, angle_units, projections, frames)
-        pixel_size = conventions.find_pixel_size(reader.tree, reader.data) if reader.tree else None
-        notices = tuple(notice for source in reader.sources for notice in source.notices())
-        stacks = projections, fields.get("flats"), fields.get("darks")
+        stated = reader.angles(angles, angle_units, projections, frames)
+        plan = reader.pair(stated, projections, keys is None, no_correct)
+        pixel_size = projections.source.pixel_size if isinstance(projections.source, MrcSource) else None
+        linked = [*(tree.linked if tree else ()), *(place for s in reader.sources for place in files_of(s))]
+        places = tuple(dict.fromkeys(linked))
+        times = conventions.find_exposures(tree, reader.data, frames) if tree else None
         return Scan(
-            projections.source.name, *stacks, degrees, pixel_size, reader.places(), reader.stamp(), notices
+            projections.source.name,
+            projections,
+            fields.get("flats"),
+            fields.get("darks"),
+            plan,
+            np.arange(projections.shape[0]),
+            conventions.find_pixel_size(tree, reader.data) if tree else pixel_size,
+            places,
+            stamp(reader.sources, places),
+            (*reader.notices, *(notice for source in reader.sources for notice in source.notices())),
+            tuple(reader.corrections),
+            _relative(times, projections, fields.get("flats")),
+            conventions.find_motions(tree, reader.data, frames, projections.picks) if tree else (),
         )
 
 
 class _Reader:
     """``found`` holds the parts that the scan's own file or folder supplies."""
 
-    def __init__(self, stack: ExitStack, options: StorageOptions | None) -> None:
-        self.stack, self.options = stack, options
+    def __init__(self, stack: ExitStack, options: StorageOptions | None, axes: str | None) -> None:
+        self.stack, self.options, self.axes = stack, options, _axes(axes) if axes else None
         self.tree: Tree | None = None
         self.data = ""
         self.found: dict[str, Part | None] = {}
         self.sources: list[Source] = []
+        self.notices: list[Notice] = []
+        self.corrections: list[Notice] = []
+        self.numbering: names.Numbering | None = None
 
-    def open_projections(self, scan: Part, data: str | None, axes: str | None) -> Frames:
+    def open_projections(self, scan: Part, data: str | None, fields: tuple[Part | None, ...]) -> Frames:
         if isinstance(scan, zarr.Group) and isinstance(scan.store, zarr.storage.LocalStore):
             scan = scan.store.root / scan.path
         if isinstance(scan, str | os.PathLike):
             place, selection = self._split(os.fsdecode(scan))
-            self.tree = self._open_tree(place)
+            selection, self.tree = data or selection, self._open_tree(place)
             if self.tree is not None:
-                self.data = scan = conventions.find_projections(self.tree, _absolute(data or selection or ""))
-                group = posixpath.dirname(self.data)
-                self.found["flats"] = self.tree.first(group, *conventions.FLAT_NAMES)
-                self.found["darks"] = self.tree.first(group, *conventions.DARK_NAMES)
-            elif place.entries() and node_metadata(place) is None and data is None:
-                folder = TiffFolder.of(place)
-                scan, self.found = folder.projections, dict(vars(folder))
-            elif data is not None:
-                scan = f"{os.fsdecode(scan)}:{data}"
+                scan = self._search_tree(self.tree, _absolute(selection or ""))
+            elif _is_file(place) or selection is not None or node_metadata(place) is not None:
+                scan = open_file(place, selection)
+                self.found["angles"] = _tilt_list(place)
+            else:
+                scan = self._search_folder(place, fields)
         elif data is not None:
             raise InputError("data names an array inside a file, but the scan is an array itself")
         source, stored = self._open(scan, "the array of projections")
@@ -106,8 +121,41 @@ class _Reader:
             raise InputError(
                 f"{source.name} has shape {source.shape}; a scan is (angles, rows, columns), or one sinogram"
             )
-        usual = "fyx" if len(source.shape) == 3 else "fx"
-        return Frames.of(source, _axes(axes) if axes else stored or usual)
+        return Frames.of(source, self.axes or stored or ("fyx" if len(source.shape) == 3 else "fx"))
+
+    def _search_tree(self, tree: Tree, within: str) -> Part:
+        if (named := conventions.find_frame_group(tree, within)) is None:
+            self.data = conventions.find_projections(tree, within)
+            group = posixpath.dirname(self.data)
+            self.found["flats"] = tree.first(group, *conventions.FLAT_NAMES)
+            self.found["darks"] = tree.first(group, *conventions.DARK_NAMES)
+            return self.data
+        self.data, where = named[0], f"{tree.location}:{named[0]}"
+        roles = names.sort_out(named[1], where)
+        if not roles["projections"]:
+            raise InputError(f"{where} holds flats or darks, but no projections")
+        self.numbering = names.Numbering.of(roles["projections"])
+        for role, members in roles.items():
+            parts = [tree.source(posixpath.join(self.data, name)) for name in members]
+            self.found[role] = Joined(parts, where) if parts else None
+        return self.found.pop("projections") or self.data
+
+    def _search_folder(self, place: Location, fields: tuple[Part | None, ...]) -> Part:
+        given = [locate(field, self.options) for field in fields if isinstance(field, str | os.PathLike)]
+        taken = {file.name for each in given for file in _members(each)}
+        chosen = None if place.entries() else Files.at(place)
+        if chosen is None and not place.entries():
+            return open_file(place)  # This names what is missing.
+        folder = Folder.of(chosen.folder if chosen else place, taken, chosen)
+        series, self.found = folder.projections, dict(vars(folder))
+        source = series.open(stacks=chosen is not None)
+        if names.several_series(series.names):
+            message = f"The files that match {place} have several series of names, and were read as one."
+            self.notices.append(Notice("several-series", message, "Narrow the pattern if they are not."))
+        if source.shape[0] == len(series.names) > 1:
+            others = [name for files in (folder.flats, folder.darks) if files for name in files.names]
+            self.numbering = names.Numbering.of(series.names, [*others, *taken])
+        return source
 
     def open_field(self, field: Part, role: str, projections: Frames) -> Frames:
         source, stored = self._open(field, f"the array of {role}")
@@ -141,53 +189,59 @@ class _Reader:
             keys = np.where(marks == -1, 3, keys)  # Frames taken for alignment.
         return keys
 
-    def degrees(self, given: Part | None, units: str | None, projections: Frames, frames: int) -> Array:
-        count, name = projections.shape[0], projections.source.name
+    def angles(self, given: Part | None, units: str | None, views: Frames, frames: int) -> Floats | Range:
+        count, usual = views.shape[0], None
         given = self.found.get("angles") if given is None else given
-        if isinstance(given, str) and (match := _RANGE.fullmatch(given)):
-            values = np.linspace(float(match[1]), float(match[3]), count, endpoint=match[2] == "..")
-            return in_degrees(values, units=units or "degrees")
+        if isinstance(given, str) and (spread := Range.parse(given, units)):
+            return spread
         if isinstance(given, str) and re.fullmatch(r"[-+0-9.:, ]+", given) and not os.path.lexists(given):
             raise InputError(f"the angles {given!r} are neither a file nor a range such as 0:180 or 0..180")
         if given is not None:
             values, label = self._vector(given, count)
-        elif self.tree is not None and (
-            found := conventions.find_angles(self.tree, self.data, (frames, count))
-        ):
+            if isinstance(given, str | os.PathLike | Location) and str(given).lower().endswith("tlt"):
+                units = units or "degrees"
+        elif self.tree and (found := conventions.find_angles(self.tree, self.data, (frames, count))):
             values, label = np.ravel(found[0]), found[1]
+            usual = "degrees" if conventions.is_exchange(self.data) else None
         else:
             raise InputError(
-                f"{name} comes with no angles for its {count} projections: give them with --angles "
-                "(angles=), as a file or as a range such as 0:180"
+                f"{views.source.name} comes with no angles for its {count} projections: give them with "
+                "--angles (angles=), as a file or as a range such as 0:180"
             )
         if values.shape == (frames,):
-            values = values[projections.picks]
-        if values.size != count:
+            values = values[views.picks]
+        slots = count if self.numbering is None else self.numbering.places.max() + 1
+        turned = values.size in views.shape[1:]
+        if values.size not in (count, slots) and (turned or not 0.5 * count < values.size < count):
             hint = "; if the axes are in another order, give it with --axes (axes=)"
             origin = f" in {given}" if isinstance(given, Location) else ""
             raise InputError(
-                f"there are {values.size} angles{origin} for the {count} projections of {name}"
-                + hint * (values.size in projections.shape[1:])
+                f"there are {values.size} angles{origin} for the {count} projections of {views.source.name}"
+                + hint * turned
             )
-        return in_degrees(values, label=label, units=units)
+        return in_degrees(values, label=label, units=units, usual=usual)
 
-    def places(self) -> tuple[Location, ...]:
-        files = [place for source in self.sources for place in _files(source)]
-        return tuple(dict.fromkeys([*(self.tree.linked if self.tree else ()), *files]))
-
-    def stamp(self) -> str:
-        """A digest of the size and age of every file that holds frames, and of frames in memory."""
-        digest = hashlib.sha256()
-        for source in self.sources:
-            if not _files(source):
-                digest.update(_content_digest(source))
-        for place in self.places():
-            with place.failing("inspect"):
-                filesystem, path = place.filesystem()
-                files = filesystem.find(os.path.realpath(path) if place.local else path, detail=True)
-            for name, info in sorted(files.items()):
-                digest.update(repr((name, [info.get(key) for key in ("size", "mtime", "ETag")])).encode())
-        return digest.hexdigest()
+    def pair(self, stated: Floats | Range, views: Frames, numbered: bool, off: Collection[str]) -> Angles:
+        """Give each projection its place among the angles, by the numbers in the names of its files."""
+        places, numbering = np.arange(views.shape[0]), self.numbering
+        if numbering is None or not numbered or views.axes[0] != "f":
+            return Angles(stated, places)
+        if np.any(numbering.order != places):
+            # Names that hold the angle sort by it, which suits sorted angles, but not those of a log.
+            if isinstance(stated, Range) or len(set(np.sign(np.diff(stated)))) == 1 or "order" in off:
+                return Angles(stated, places)
+            places = np.argsort(numbering.order)
+            message = "The frames were paired with the angles by the running number in their names."
+            self.corrections.append(Notice("order", message, "--no-correct order pairs them by name."))
+        spread = isinstance(stated, Range) or len(stated) > len(places)
+        if numbering.missing.size and spread and "gaps" not in off:
+            message = (
+                f"The numbers {names.runs(numbering.missing)} are missing from the series. The other frames "
+                "got the angles that go with their numbers."
+            )
+            self.corrections.append(Notice("gaps", message, "--no-correct gaps switches this off."))
+            places = numbering.places[places]
+        return Angles(stated, places)
 
     def _split(self, text: str) -> tuple[Location, str | None]:
         """The file and the name after it in ``FILE:NAME``. A colon may belong to the file's own name."""
@@ -217,7 +271,11 @@ class _Reader:
 
     def _refuse_unknown(self, item: object) -> None:
         """Say that a name was sought in the scan's file too, where it names no file either."""
-        if self.tree is not None and isinstance(item, str) and ":" not in item and not os.path.lexists(item):
+        if (
+            self.tree is not None
+            and isinstance(item, str)
+            and not (set(":*?[") & set(item) or os.path.lexists(item))
+        ):
             raise InputError(f"{item} is neither an array in {self.tree.location} nor a file")
 
     def _open(self, item: Part, name: str) -> tuple[Source, str | None]:
@@ -225,25 +283,15 @@ class _Reader:
         stored = None
         if self.tree is not None and (path := self._inner(item) or (item is self.data and self.data)):
             item, stated = self.tree.source(path), self.tree.attribute(path, "axes") or ""
-            stored = _axes(stated) if "x" in re.split(r"[:,\s]+", stated) else None
+            stored = _axes(stated) if self.axes is None and "x" in re.split(r"[:,\s]+", stated) else None
         elif isinstance(item, str | os.PathLike):
             self._refuse_unknown(item)
             place = locate(item, self.options)
-            name, (folder, last) = place.name, place.split()
-            if place.entries() and node_metadata(place) is None:
-                if not (names := [entry for entry in place.entries() or () if is_tiff(entry)]):
-                    raise InputError(f"{place} holds no TIFF files")
-                item = TiffSource(place, names)
-            elif is_tiff(last):
-                item = TiffSource(folder, [last])
-            else:
-                item = open_array(item, storage_options=self.options)
+            item = _files(place) or open_file(place)
         elif isinstance(item, zarr.Array | zarr.Group):
             item = open_array(item)
-        if not isinstance(item, Source):
-            item = MemorySource(_dense(item), name)
-        self.sources.append(item)
-        return item, stored
+        self.sources.append(item.open() if isinstance(item, Files) else as_source(item, name))
+        return self.sources[-1], stored
 
     def _vector(self, item: Part, length: int) -> tuple[Array, str | None]:
         """The values that ``item`` is or names, and the label of their units."""
@@ -265,35 +313,39 @@ def _absolute(path: str) -> str:
     return "/" + "/".join(part for part in path.split("/") if part not in ("", ".", ".."))
 
 
-def _dense(array: object) -> Array | da.Array:
-    if isinstance(array, np.ma.MaskedArray):
-        return np.ma.filled(array.astype(np.float32), np.nan)
-    if isinstance(array, sparse.sparray | sparse.spmatrix):
-        return array.toarray()
-    return array if isinstance(array, da.Array) else np.asarray(array)
+def _files(place: Location) -> Files | None:
+    return Files.at(place) if not _is_file(place) and node_metadata(place) is None else None
 
 
-def _axes(names: str) -> str:
-    """Turn an order such as ``theta:y:x`` into the letters that `Frames` uses."""
-    parts = re.split(r"[:,\s]+", names.strip().lower())
-    axes = "".join("f" if part.startswith(("theta", "angle")) else part for part in parts)
-    if len(axes) != len(parts) or sorted(axes) not in (list("fxy"), list("fx"), list("xy")):
-        raise InputError(f"the axes {names!r} are not an order such as theta:y:x, y:theta:x or x:theta")
+def _members(place: Location) -> list[Location]:
+    files = _files(place)
+    return files.places if files else [place]
+
+
+def _tilt_list(stack: Location) -> Location | None:
+    """The list of angles that lies beside a tilt series, under the same name."""
+    folder, name = stack.split()
+    lists = [folder / (posixpath.splitext(name)[0] + suffix) for suffix in (".tlt", ".rawtlt")]
+    return next(filter(_is_file, lists), None) if is_mrc(name) or is_tiff(name) else None
+
+
+def _relative(times: Floats | None, projections: Frames, flats: Frames | None) -> Floats | None:
+    """The exposure of each projection as a multiple of the flats', unless they are all alike."""
+    if times is None or not np.all(times[projections.picks] > 0):
+        return None
+    own = flats if flats is not None and flats.source is projections.source else projections
+    with np.errstate(all="ignore"):
+        ratios = times[projections.picks] / times[own.picks].mean()
+    return ratios if np.all(np.isfinite(ratios)) and np.abs(ratios - 1).max() > 1e-3 else None
+
+
+def _axes(order: str) -> str:
+    """Turn an order such as ``theta:y:x`` into the letters that `Frames` uses. The angle has any name."""
+    parts = re.split(r"[:,\s]+", order.strip().lower())
+    axes = "".join(part if part in ("x", "y") else "f" for part in parts)
+    if sorted(axes) not in (list("fxy"), list("fx"), list("xy")):
+        raise InputError(
+            f"the axes {order!r} are not an order such as theta:y:x, y:theta:x or x:theta: give one with "
+            "--axes (axes=)"
+        )
     return axes
-
-
-def _files(source: Source) -> list[Location]:
-    if isinstance(source, TiffSource):
-        return [source.folder / name for name in source.names]
-    location = getattr(source, "location", None)
-    return [] if location is None else [location]
-
-
-def _content_digest(source: Source) -> bytes:
-    """For frames with no file to inspect. A Dask array is known by its name."""
-    if isinstance(source, MemorySource) and not isinstance(source.array, np.ndarray):
-        return str(source.array.name).encode()
-    digest, step = hashlib.sha256(), source.chunks[0]
-    for start in range(0, source.shape[0], step):
-        digest.update(source.read(slice(start, start + step)).tobytes())
-    return digest.digest()

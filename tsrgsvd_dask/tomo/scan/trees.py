@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,12 +28,12 @@ Shape = tuple[int, ...] | None
 
 
 def text(value: object) -> str | None:
-    """A string as writers store it: str or bytes, alone or as an array of one."""
+    """A string or a number as writers store it, alone or as an array of one."""
     if isinstance(value, np.ndarray | list) and np.size(value) == 1:
         value = np.ravel(value)[0]
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
-    return value.strip("\0 ") if isinstance(value, str) else None
+    return str(value).strip("\0 ") if isinstance(value, str | Real) else None
 
 
 class Tree(ABC):
@@ -69,11 +70,12 @@ class Tree(ABC):
     def units(self, path: str) -> str | None:
         return self.attribute(path, "units") or self.attribute(path, "unit")
 
-    def number(self, path: str | None) -> float | None:
-        """A finite number, stored as one or as text."""
-        value = None if path is None else self.scalar(path)
-        with suppress(TypeError, ValueError):
-            number = float(text(value) or value)  # type: ignore[arg-type]
+    def number(self, path: str | None, attribute: str | None = None) -> float | None:
+        """A finite number, stored as one or as text, in an array or in one of a node's attributes."""
+        if path is None:
+            return None
+        with suppress(ValueError):
+            number = float((self.attribute(path, attribute) if attribute else text(self.scalar(path))) or "")
             return number if np.isfinite(number) else None
         return None
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ...dense.rules import Lam
-from ...errors import Notice
 from ...solver.repeated import SharedSolver
 from ...solver.solution import Solution
 from ...stream.heap import reused_memory
@@ -17,9 +16,10 @@ from ..geometry.angles import Arc
 from ..geometry.beams import Floats
 from ..geometry.domain import Array
 from ..geometry.penalty import DiscDifferences
+from ..geometry.projector import Projector
 from .layout import projector_for
 from .settings import Settings
-from .survey import Stack, Survey
+from .survey import Survey
 
 #: What is recorded of each slice, as the columns of a table.
 ERROR, PASSES, RESIDUAL, SIGNAL, NOISE, MASKED, OVERFLOW = range(7)
@@ -36,12 +36,26 @@ class SliceSolver:
     survey: Survey
     rays: int
     solved: dict[int, int]
+    projector: Projector
+
+    @property
+    def lam(self) -> float:
+        return float(self.solver.lam)
+
+    @property
+    def sample(self) -> Solution | None:
+        return self.solver.sample
+
+    def fit(self) -> Array:
+        """The (views, columns) projections of the first sample slice."""
+        x = np.asarray(self.solver.sample.x).reshape(self.projector.shape[1], -1)[:, :1]
+        return self.projector.matmat(x).reshape(-1, self.rays)[:, self.survey.layout.measured(self.rays)]
 
     @classmethod
     @reused_memory(32)
     def prepare(
         cls,
-        stack: Stack,
+        samples: Array,
         survey: Survey,
         angles: Floats,
         settings: Settings,
@@ -53,7 +67,7 @@ class SliceSolver:
         domain, geometry = layout.domain, layout.geometry(angles, settings.source_pixels)
         A, L = projector_for(geometry, domain), DiscDifferences(domain) if settings.reg == "d1" else None
         indices = survey.samples[: max(1, _SAMPLE_PIXELS // domain.size)]
-        sinograms = [survey.correction.sinograms(*stack.read(i, i + 1))[0] for i in indices]
+        sinograms = samples[: len(indices)]
         # Slices differ in their dead pixels. Those are filled in here, for the choice of λ only.
         b = np.stack([layout.widen(filled(each), geometry.rays).ravel() for each in sinograms], axis=1)
         weights, least = _take_mask(b, layout.weights(geometry.rays)), _least_lam(angles)
@@ -65,13 +79,12 @@ class SliceSolver:
             pilot = shared(b, lam=2 * least, rtol=0.03, columns=b.shape[1]).sample.x.reshape(domain.size, -1)
             b = _without_misfit(b, A.matmat(pilot), len(angles), layout.measured(geometry.rays))
         solver = shared(b, lam=lam, rtol=settings.rtol, columns=settings.depth)
-        return cls(solver, survey, geometry.rays, solved)
+        return cls(solver, survey, geometry.rays, solved, A)
 
     @reused_memory(32)
-    def solve(self, stack: Stack, start: int, stop: int) -> tuple[Array, Array]:
+    def solve(self, sinograms: Array, start: int) -> tuple[Array, Array]:
         """The images of these slices, and their records."""
         layout = self.survey.layout
-        sinograms = self.survey.correction.sinograms(*stack.read(start, stop))
         images = np.zeros((len(sinograms), layout.size, layout.size), np.float32)
         records = np.zeros((len(sinograms), RECORD_WIDTH))
 
@@ -136,33 +149,3 @@ def _without_misfit(b: Array, fit: Array, views: int, measured: slice) -> Array:
     misfit = (b.reshape(result.shape) - result)[:, measured]
     result[:, measured] += misfit - gaussian_filter1d(misfit, 3, axis=1)
     return result.reshape(b.shape)
-
-
-def review(records: Array, survey: Survey, rtol: float) -> list[Notice]:
-    """What the records of all slices give reason to say."""
-    notices = []
-
-    def slices(flags: Array) -> str:
-        return f"{np.count_nonzero(flags)} of {len(flags)} slices (first: {np.argmax(flags)})"
-
-    if (failed := ~(records[:, ERROR] <= rtol)).any():
-        worst = records[:, ERROR].max()
-        message = f"{slices(failed)} did not reach rtol {rtol:g}; the worst error is {worst:.2g}."
-        notices.append(Notice("not-converged", message, "Give a larger --lam or --rtol."))
-    if (blank := records[:, MASKED] == 1).any():
-        message = f"{slices(blank)} have no valid data and were written as zeros."
-        notices.append(Notice("blank-slices", message, "Check the flats and darks of those rows."))
-    if (starved := (records[:, MASKED] > 0.05) & ~blank).any():
-        message = "over 5% of the values are dead, not above the dark level or not finite."
-        advice = "They were left out; dense parts may come out too light."
-        notices.append(Notice("many-masked", f"In {slices(starved)}, {message}", advice))
-    if (overflow := records[:, OVERFLOW] > 0).any():
-        message = f"In {slices(overflow)} the object is wider than the detector, unlike in the sample slices."
-        notices.append(Notice("wide-slices", message, "They have a bright rim; redo them with --slices."))
-    residual, signal, noise = records[:, [RESIDUAL, SIGNAL, NOISE]].sum(axis=0)
-    if not survey.layout.truncated and residual > max(0.05**2 * signal, 9 * noise):
-        share = math.sqrt(residual / signal)
-        message = f"The volume misses the data by {share:.0%}, far more than their noise."
-        advice = "Check the angles, the centre and λ, and whether the sample moved."
-        notices.append(Notice("poor-fit", message, advice))
-    return notices
