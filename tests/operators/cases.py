@@ -31,3 +31,16 @@ def minimiser(A, b, W=None, kept=None, real=False, L=None, lam=LAM, x0=None):
         A, b = np.concatenate([A.real, A.imag]), np.concatenate([b.real, b.imag])
     x = exact(A, b, L, lam, x0=x0)
     return x, np.linalg.norm(A @ x - b, axis=0)
+
+
+WEIGHTS = {
+    "none": lambda rng: None,
+    "diagonal": lambda rng: rng.uniform(0.5, 2, M),
+    "banded": lambda rng: autoregressive(M),
+    "blocks": lambda rng: scipy.sparse.block_diag(
+        [np.eye(3) + rng.random((3, 3)) / 2 for _ in range(M // 3)]
+    ),
+    "scattered": lambda rng: autoregressive(M)[rng.permutation(M)],
+    "dense": lambda rng: np.eye(M) + gaussian(rng, (M, M)) / 30,
+    "complex": lambda rng: np.eye(M) + gaussian(rng, (M, M), True) / 30,
+}

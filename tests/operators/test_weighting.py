@@ -10,24 +10,12 @@ import scipy.sparse.linalg as sla
 import zarr
 
 import tsrgsvd_dask as ts
-from tests.operators.cases import LAM, M, N, autoregressive, minimiser, problem
+from tests.operators.cases import LAM, WEIGHTS, M, N, autoregressive, minimiser, problem
 from tests.planted import distance, force_layout, gaussian
-from tsrgsvd_dask.operators import data, weighting
+from tsrgsvd_dask.operators import data, mixed, weighting
 from tsrgsvd_dask.operators.matrix import Tile
 from tsrgsvd_dask.solver.inputs import Problem
 from tsrgsvd_dask.stream.engine import InlineEngine
-
-WEIGHTS = {
-    "none": lambda rng: None,
-    "diagonal": lambda rng: rng.uniform(0.5, 2, M),
-    "banded": lambda rng: autoregressive(M),
-    "blocks": lambda rng: scipy.sparse.block_diag(
-        [np.eye(3) + rng.random((3, 3)) / 2 for _ in range(M // 3)]
-    ),
-    "scattered": lambda rng: autoregressive(M)[rng.permutation(M)],
-    "dense": lambda rng: np.eye(M) + gaussian(rng, (M, M)) / 30,
-    "complex": lambda rng: np.eye(M) + gaussian(rng, (M, M), True) / 30,
-}
 
 
 def saved(A, folder):
@@ -52,6 +40,8 @@ def test_every_weighting_of_every_form(seed, tmp_path, monkeypatch):
     (A, b), W, real = problem(seed, rng.random() < 0.7), WEIGHTS[kind](rng), rng.random() < 0.6
     kept = rng.random(M) < 0.8
     if form in ("dask", "zarr", "npy"):
+        monkeypatch.setattr(mixed, "_PANEL_BYTES", rng.choice([1, 2**25]))
+        monkeypatch.setattr(mixed, "_FEW_ROWS", 5)
         force_layout(monkeypatch, rng.choice(["rows", "columns", "tiles"]), block_rows=25)
     given = A if form == "operator" else np.where(kept[:, None], A, np.nan)
     found = ts.solve(
@@ -94,8 +84,11 @@ class CountingStore(zarr.storage.WrapperStore):
         return await super().get(key, prototype, byte_range)
 
 
-@pytest.mark.parametrize("kind", ["banded", "blocks", "dense"])
-def test_whitening_takes_no_extra_read(kind):
+@pytest.mark.parametrize("kind", ["banded", "blocks", "dense", "scattered"])
+def test_whitening_takes_no_extra_read(kind, monkeypatch):
+    if kind == "scattered":
+        monkeypatch.setattr(mixed, "_PANEL_BYTES", 8 * M * 10)
+        force_layout(monkeypatch, "columns")
     made, W = ts.problems.shaw(M), WEIGHTS[kind](np.random.default_rng(0))
     stored = zarr.create_array(CountingStore(zarr.storage.MemoryStore()), data=made.A, chunks=(7, M))
     CountingStore.reads.clear()
@@ -176,3 +169,11 @@ def test_a_row_of_weight_zero_may_hold_anything_and_no_other(junk):
         ts.solve(spoilt, b, weights=weights)
     with pytest.raises(ts.InputError, match=r"first at \[7, 2\]"):
         ts.solve(spoilt, np.ma.array(b, mask=weights.mask), weights=autoregressive(M))
+
+
+def test_threads_refuse_to_regroup_more_than_they_can_hold(monkeypatch):
+    monkeypatch.setattr(mixed, "_PANEL_BYTES", 1)
+    monkeypatch.setattr("tsrgsvd_dask.solver.inputs.machine_memory", lambda: 8 * M * N)
+    (A, b), W = problem(), WEIGHTS["dense"](np.random.default_rng(0))
+    with pytest.raises(ts.InputError, match="rows of A that lie far apart"):
+        ts.solve(da.from_array(A, chunks=(10, N)), b, weights=W)

@@ -63,6 +63,31 @@ def as_dask(source: Source, edges: list[tuple[int, ...] | range]) -> "da.Array":
     return da.Array(graph, name, tuple(tuple(np.diff(e).tolist()) for e in edges), source.dtype)
 
 
+def narrowed(array: "da.Array", width: int) -> "da.Array":
+    """The array with its chunks cut into pieces of at most ``width`` columns, each a copy."""
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Task, TaskRef
+
+    before: Any = array
+    name = f"narrow-{uuid.uuid4().hex}"
+    cuts = [
+        (j, slice(start, min(start + width, size)))
+        for j, size in enumerate(map(int, array.chunks[1]))
+        for start in range(0, size, width)
+    ]
+    tasks: dict[Any, Task] = {
+        (name, i, k): Task((name, i, k), _columns_of, TaskRef((array.name, i, j)), cut)
+        for i in range(array.numblocks[0])
+        for k, (j, cut) in enumerate(cuts)
+    }
+    chunks = array.chunks[0], tuple(cut.stop - cut.start for _, cut in cuts)
+    return type(array)(HighLevelGraph.from_collections(name, tasks, [before]), name, chunks, meta=array)
+
+
+def _columns_of(chunk: object, columns: slice) -> Block:
+    return as_block(chunk, "A")[:, columns].copy()
+
+
 class DaskBlocks:
     """Any rectangle of a 2-D Dask array, as the argument of a task."""
 

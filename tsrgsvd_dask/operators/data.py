@@ -149,6 +149,17 @@ class Columns:
         )
         return Tall(engine, edges, blocks, len(columns))
 
+    def read(self, columns: Array) -> Array:
+        """Those columns, in memory. What is missing is NaN."""
+        array = self._array.whole if isinstance(self._array, DaskBlocks) else self._array
+        if not isinstance(array, Source):
+            return as_array(as_block(read_whole(array[:, columns]), self.name), self.name)
+        blocks = []
+        for part in np.split(columns, np.flatnonzero(np.diff(columns // max(self.step, 64))) + 1):
+            block = array.read(slice(0, self.length), slice(int(part[0]), int(part[-1]) + 1))
+            blocks.append(as_array(block[:, part - part[0]], self.name))
+        return np.hstack(blocks)
+
     def whole(self) -> Block:
         """In memory, with zeros for what is missing."""
         array = self._array.whole if isinstance(self._array, DaskBlocks) else self._array
@@ -242,21 +253,34 @@ class Data:
         self.inputs = [part.stored for part in self.parts if part.stored is not None]
 
     def adapt(self, weighting: Weighting, real: bool) -> Weighting:
-        """The weighting with what b adds to it, by which b is served from now on."""
+        """The weighting with what b adds to it, by which b is served from now on.
+
+        It sets ``alike``: the columns, grouped by the rows that they miss. Only a single group can be served.
+        """
         if real and self.x0 is not None and self.x0.dtype.kind == "c":
             raise InputError(f"{self.x0.name} is complex, but real=True asks for a real x")
         if real and self.b.dtype.kind == "c" and not weighting.split:
             weighting = replace(weighting, split=True)
-        counts = self.b.missing().sum(axis=1) * weighting.used
-        if ((counts > 0) & (counts < self.count)).any():
-            raise InputError(
-                f"the columns of {self.b.name} miss different rows; solve them one at a time, or give "
-                "weight 0 to every row that one of them misses"
-            )
-        self.b.weighting = weighting = weighting.without(counts > 0)
+        self._missing = missing = self.b.missing()
+        alike: dict[bytes, list[int]] = {}
+        for column, (start, stop) in enumerate(pairwise(missing.indptr if missing.nnz else ())):
+            rows = missing.indices[start:stop]
+            alike.setdefault(rows[weighting.used[rows]].tobytes(), []).append(column)
+        self.alike = list(map(np.array, alike.values())) or [np.arange(self.count)]
+        if missing.nnz and len(self.alike) == 1:
+            weighting = weighting.without(missing[:, :1].toarray()[:, 0] & weighting.used)
+        self.b.weighting = weighting
         if weighting.split:
             self.b.dtype = np.finfo(self.b.dtype).dtype
         return weighting
+
+    def take(self, columns: Array) -> dict[str, Array | None]:
+        """Those columns of b and x₀, in memory, as the arguments of another solve."""
+        mask = self._missing[:, columns].toarray()
+        if mask.all():
+            raise InputError(f"column {columns[0]} of {self.b.name} has no datum: all are missing")
+        x0 = None if self.x0 is None else self.x0.read(columns if self.x0.count > 1 else np.arange(1))
+        return {"b": np.ma.array(self.b.read(columns), mask=mask), "x0": x0}
 
     @property
     def lazy_sources(self) -> list[Source]:

@@ -76,6 +76,8 @@ class Matrix(ABC):
     name = "A"
     source: Source | None = None
     preconditioner: MakeInverse | None = None
+    #: How much of A waits between the tasks of a pass, where its chunks have to be regrouped.
+    held_bytes = 0
     storage: Storage
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
@@ -178,7 +180,7 @@ class InGraph(Matrix):
     def __init__(self, array: "dask.array.Array", name: str = "A") -> None:
         self.name = name
         super().__init__(array.shape, array.dtype)
-        self._blocks = DaskBlocks(array, name)
+        self.array, self._blocks = array, DaskBlocks(array, name)
         rows, columns = self._blocks.edges
         # The chunk, the next one on its way, and the panel put together from them.
         self.storage = replace(self._whole("dask", int(array.nbytes)), rows=rows, columns=columns, copies=3)

@@ -8,16 +8,17 @@ from typing import NoReturn
 
 import numpy as np
 
-from ..blocks.memory import Edges
+from ..blocks.memory import MB, Edges, Storage
 from ..blocks.panel import Block, Panel
 from ..dense.arrays import Array, double
 from ..stream.engine import Engine, Ref
-from .dask_blocks import as_dask
+from .dask_blocks import as_dask, narrowed
 from .matrix import InGraph, Matrix, Tile
 from .weighting import RowMap, Weighting, reach
 
 #: A file that gives single rows is read this far beyond a panel at no cost worth planning for.
 _FEW_ROWS = 64
+_PANEL_BYTES = 32 * MB
 
 
 @dataclass(frozen=True)
@@ -78,17 +79,13 @@ class Mixed(Matrix):
     def __init__(self, A: Matrix, weighting: Weighting) -> None:
         self.name, self.source, self._weighting = A.name, A.source, weighting
         (m, n), storage, factor = A.shape, A.storage, 1 + weighting.split
-        rows, copies = storage.rows, storage.copies + 1
         if weighting.whitener is not None:
-            rows = _coarsened(rows, reach(weighting.whitener))
-            if not isinstance(rows, range) and _crosses(replace(weighting, split=False), rows):
-                copies += 2
-                if A.source and not isinstance(storage.rows, range):
-                    A = InGraph(as_dask(A.source, [storage.rows, storage.columns]), A.name)
-                    storage = replace(storage, kind="dask")
+            if not storage.local:
+                A, storage, self.held_bytes = _cut_for(replace(weighting, split=False), A)
             # A whitener takes differences, which would magnify the rounding errors of single precision.
             given, A = A.dtype, A.in_double()
-            copies *= A.dtype.itemsize / given.itemsize
+            storage = replace(storage, copies=storage.copies * A.dtype.itemsize / given.itemsize)
+        rows = storage.rows
         dtype = np.result_type(A.dtype, np.complex64 if weighting.is_complex else np.float32)
         super().__init__((factor * m, n), np.finfo(dtype).dtype if weighting.split else dtype)
         self._A, self.rank_bound = A, min(self.rank_bound, factor * A.rank_bound)
@@ -98,7 +95,7 @@ class Mixed(Matrix):
             if isinstance(rows, range)
             else tuple(factor * edge for edge in rows),
             entry_bytes=storage.entry_bytes / factor,
-            copies=copies,
+            copies=storage.copies + 1,
             entries=factor * storage.entries,
             word=double(self.dtype).itemsize,
         )
@@ -122,6 +119,29 @@ class Mixed(Matrix):
 
     def check_adjoint(self, real: bool = False) -> None:
         self._A.check_adjoint(self._weighting.split)
+
+
+def _cut_for(weighting: Weighting, A: Matrix) -> tuple[Matrix, Storage, int]:
+    """A as the whitened panels read it, the chunks that they may be made of, and ``held_bytes``."""
+    assert weighting.whitener is not None
+    stored, n = A.storage, A.shape[1]
+    rows = _coarsened(stored.rows, reach(weighting.whitener))
+    if isinstance(rows, range):
+        return A, stored, 0
+    crosses, height = _crosses(weighting, rows), np.diff(rows).max()
+    storage = replace(stored, rows=rows, copies=stored.copies + 2 * crosses)
+    width = max(1, int(_PANEL_BYTES / (height * stored.entry_bytes)))
+    # Where the whitener reaches so far that a panel of whole chunks is a burden, take narrower ones.
+    narrow = height > np.diff(stored.rows).max() and np.diff(stored.columns).max() > 2 * width
+    if A.source and isinstance(stored.rows, range) and not stored.sparse:  # Any part can be read by itself.
+        return A, replace(storage, columns=(*range(0, n, width), n)) if narrow else storage, 0
+    if not narrow and not (crosses and A.source):
+        return A, storage, 0
+    edges = [rows if isinstance(stored.rows, range) else stored.rows, stored.columns]
+    array = A.array if isinstance(A, InGraph) else as_dask(A.source, edges)  # type: ignore[arg-type]
+    shared = InGraph(narrowed(array, width) if narrow else array, A.name)
+    held = int(narrow * height * np.diff(stored.columns).max() * stored.entry_bytes)
+    return shared, replace(storage, kind="dask", columns=shared.storage.columns), held
 
 
 def _crosses(weighting: Weighting, edges: Edges) -> bool:

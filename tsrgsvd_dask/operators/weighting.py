@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -57,6 +58,8 @@ class Weighting:
     diagonal: Array | None = None
     whitener: Block | None = None
     split: bool = False
+    #: After ``without``, the matrix that made this whitener from the one before.
+    turn: Block | None = None
 
     @property
     def mixes(self) -> bool:
@@ -107,7 +110,21 @@ class Weighting:
             return replace(
                 self, diagonal=np.where(missing, 0.0, 1.0 if self.diagonal is None else self.diagonal)
             )
-        return replace(self, whitener=eliminate(self.whitener, missing)[0])
+        whitener, turn = eliminate(self.whitener, missing)
+        return replace(self, whitener=whitener, turn=turn)
+
+    def after(self, old: "Weighting") -> "Weighting":
+        """What makes these solved rows from those of ``old``, after ``without`` or a split."""
+        length, split = old.length * (1 + old.split), self.split and not old.split
+        if self.whitener is None or self.whitener is old.whitener:
+            return Weighting(
+                length, None if self.whitener is not None else old.per_row(1.0 * self.used), None, split
+            )
+        turn: Any = self.turn
+        if old.split:
+            kron = scipy.sparse.kron if is_sparse(turn) else np.kron
+            turn = kron(turn.real, np.eye(2)) + kron(turn.imag, np.array([[0, -1], [1, 0]]))
+        return Weighting(length, None, scipy.sparse.csr_array(turn) if is_sparse(turn) else turn, split)
 
 
 def eliminate(W: Block, missing: Array) -> tuple[Block, Block]:

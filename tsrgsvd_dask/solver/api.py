@@ -16,6 +16,7 @@ from .compress.published import published_projection
 from .compress.sketcher import Sketcher
 from .driver import Driver
 from .factorization import Factorization, wrap
+from .gaps import solve_apart
 from .inputs import Problem, closed_on_error, start_engine
 from .options import Grid, Method, Options, Seed, as_seed, positive_integer
 from .output import open_output
@@ -112,10 +113,13 @@ def solve(
         If ``rtol`` was not met. The best x so far is returned, with ``converged=False``.
     SolverWarning
     """
+    arguments = dict(locals())
     options, seed = Options(method, rtol, tol, rank, max_rank, max_passes), as_seed(rng)
     problem = Problem(A, L, weights, grid, storage_options, real)
     data = problem.open_data(b, x0)
     rule = Rule.parse(lam, noise, data.count, shared_lam)
+    if len(data.alike) > 1:
+        return solve_apart(solve, arguments, data, rule, problem.inputs)
     rule = with_groups(rule, groups, problem.shape, problem.weighting, storage_options)
     problem.matrix.check_adjoint()
     sources = [problem.matrix.source, *data.lazy_sources]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..dense.arrays import Array, adjoint, double
 from ..dense.rules import Lam, PerColumn, Rule
-from ..errors import InputError, Notice, announce
+from ..errors import Notice, announce
 from ..formats.access.locations import PathLike, StorageOptions
 from ..operators.data import Data
 from ..operators.types import DataLike
@@ -23,10 +23,12 @@ from ..stream.progress import wanted
 from ..stream.tall import Tall
 from .choose.groups import with_groups
 from .compress.projection import Projection
+from .gaps import solve_apart
 from .inputs import check_reach
 from .job import Answer
 from .options import Options
 from .output import open_output
+from .reweighting import reweighted
 from .right_hand_sides import Feed
 from .routes.interface import Request
 from .solution import Solution
@@ -162,17 +164,23 @@ class Factorization:
         ``converged`` is False if the rank is too low for the λ in question. ``residual_norm`` is that of
         the sketch, which differs from A's by at most ``residual_bound`` · ‖x‖.
         """
+        arguments = dict(locals())
         projection, rtol = self._projection, Options(rtol=rtol).rtol
         data = Data(b, x0, self.shape, storage_options)
-        if data.adapt(self._weighting, self.settings.get("real", False)) is not self._weighting:
-            raise InputError("b misses rows that the factorization uses, or is complex though A is real")
+        weighting = data.adapt(self._weighting, self.settings.get("real", False))
         rule = Rule.parse(lam, noise, data.count, shared_lam)
-        rule = with_groups(rule, groups, self.shape, self._weighting, storage_options)
+        if len(data.alike) > 1:
+            return solve_apart(Factorization.solve, arguments, data, rule, self._inputs)
+        if weighting is not self._weighting:
+            with self._lock:
+                made = self.settings["dtype"], self.settings["seed"]
+                projection = reweighted(projection, self._weighting, weighting, *made)
+        rule = with_groups(rule, groups, self.shape, weighting, storage_options)
         P, Q = projection.sketch.P, projection.space.Q
         tallest = max(np.diff(P.edges).max(), np.diff(Q.edges).max())
         width = max(64, _BATCH_BYTES // (8 * tallest))
         dtypes = self.settings["dtype"], projection.space.L.L.dtype
-        feed = Feed(data, self._weighting.weights, self._engine, P.edges, Q.edges, width, dtypes)
+        feed = Feed(data, weighting.weights, self._engine, P.edges, Q.edges, width, dtypes)
         settings = self.settings | {"rtol": rtol}
         notices = [n for n in self.warnings if n.code not in ("rank-limited", "shared-null-space")]
         with (

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..blocks.memory import Resources
+from ..blocks.memory import Resources, size
 from ..errors import InputError, Notice
 from ..formats.access.locations import StorageOptions
 from ..operators.data import Data, open_weighting
@@ -23,7 +23,7 @@ from ..regularizers.base import grid_shape
 from ..results.solution import Settings
 from ..stream.engine import Engine, InlineEngine
 from ..stream.progress import wanted
-from ..stream.resources import cluster_resources, cores, local_resources
+from ..stream.resources import cluster_resources, cores, local_resources, machine_memory
 from .job import Job
 from .options import Grid, Options
 from .plan.forecast import make_plan
@@ -106,7 +106,15 @@ class Problem:
         """Of the client's cluster; or of this process, if there is none or A is in it."""
         if self.matrix.storage.local:
             return local_resources()
-        return local_resources(cores()) if client is None else cluster_resources(client)
+        if client is not None:
+            return cluster_resources(client)
+        if (held := self.matrix.held_bytes) > machine_memory() / 2:
+            raise InputError(
+                f"the whitening matrix joins rows of A that lie far apart, so a pass would hold {size(held)} "
+                "in this process; store A in chunks of few columns (tsrgsvd convert), or use a cluster, "
+                "whose workers spill to disk"
+            )
+        return local_resources(cores())
 
     def job(self, engine: Engine, resources: Resources, options: Options, seed: int, columns: int) -> Job:
         _, layout = make_plan(self.matrix, options, resources, columns)

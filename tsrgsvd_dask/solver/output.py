@@ -15,6 +15,7 @@ from ..dense.rules import Rule
 from ..errors import InputError, Notice
 from ..formats.access.locations import PathLike, StorageOptions
 from ..results.solution import Settings, Step
+from ..stream.engine import InlineEngine
 from ..stream.resources import machine_memory
 from ..stream.tall import Tall
 from .right_hand_sides import Feed, Solver, solve_batches
@@ -63,6 +64,13 @@ class Output:
             sink.x, answers, rule, solver.projection, data, history, notices, settings
         )
         return self.solution
+
+    def keep(self, solution: Solution) -> None:
+        """Take a solution that was made in memory."""
+        x, self.solution = np.asarray(solution.x), solution
+        if self.targets:
+            self._sink.expect(x.shape, x.shape[1], x.dtype)
+            self._sink(range(x.shape[1]), Tall.of(InlineEngine(), (0, len(x)), x))
 
 
 @contextmanager
