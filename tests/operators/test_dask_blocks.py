@@ -4,6 +4,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from distributed import Client, LocalCluster, get_worker
 
 import tsrgsvd_dask as ts
@@ -69,3 +70,27 @@ def test_an_adaptive_cluster_starts_from_no_workers(monkeypatch):
         cluster.adapt(maximum=1, interval="500ms")
         found = ts.solve(da.from_array(A), b, lam=LAM, client=client)
     assert distance(found.x, minimiser(A, b)[0]) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda array: array, lambda array: da.from_array(array, name=False) + 0], ids=["zarr", "dask"]
+)
+def test_an_archive_that_is_being_written_never_travels(client, wrap, tmp_path, monkeypatch):
+    monkeypatch.setattr(data, "_EAGER_BYTES", 0)
+    B, store = np.c_[b, -b], zarr.storage.ZipStore(tmp_path / "both.zip", mode="w")
+    inside = [wrap(zarr.create_array(store, name=n, data=v)) for n, v in {"A": A, "B": B, "w": b**0}.items()]
+    with dask.config.set(scheduler=client):
+        for given in (inside[0], da.from_array(A)):
+            found = ts.solve(given, inside[1], lam=LAM, weights=inside[2], client=client)
+            assert distance(found.x, minimiser(A, B)[0]) < 1e-12
+    store.close()
+    with zarr.storage.ZipStore(tmp_path / "both.zip") as again:
+        np.testing.assert_array_equal(zarr.open_array(again, path="A", mode="r")[:], A)
+
+
+@pytest.mark.parametrize("name", ["A", "b", "weights"])
+def test_the_store_behind_a_dask_array_is_not_written_over(name, tmp_path):
+    given = {"A": A, "b": b, "weights": b**0}
+    given[name] = da.from_zarr(zarr.create_array(tmp_path / "in.zarr", data=given[name])) + 0
+    with pytest.raises(ts.InputError, match="input"):
+        ts.solve(**given, out=tmp_path / "in.zarr", overwrite=True)

@@ -25,10 +25,20 @@ def _annotated(array: "da.Array") -> bool:
     return any(layer.annotations for layer in array.dask.layers.values())
 
 
+def is_portable(array: "Source | da.Array") -> bool:
+    """Whether other processes can read it. A copy of a store that is open for writing may even empty it."""
+    from ..formats import objects
+
+    return array.portable if isinstance(array, Source) else objects.is_portable(array)
+
+
 def computed(array: "da.Array") -> Any:
-    """On the cluster that holds its blocks, if one does; else where Dask would compute it."""
-    held = sys.modules["distributed"].futures_of(array) if "distributed" in sys.modules else []
-    return array.compute(optimize_graph=not _annotated(array), scheduler=held[0].client if held else None)
+    """On the cluster that holds its blocks, if one does; else where Dask would, if that is safe."""
+    scheduler = None
+    if "distributed" in sys.modules:
+        held = sys.modules["distributed"].futures_of(array)
+        scheduler = "threads" if not is_portable(array) else held[0].client if held else None
+    return array.compute(optimize_graph=not _annotated(array), scheduler=scheduler)
 
 
 def with_known_chunks(array: "da.Array") -> "da.Array":

@@ -23,10 +23,10 @@ from ..dense.arrays import (
 from ..errors import InputError, Notice, announce
 from ..formats.access.locations import StorageOptions
 from ..formats.access.source import Source
-from ..stream.engine import Engine
+from ..stream.engine import Engine, InlineEngine
 from ..stream.tall import Tall
 from .containers import as_block, marks_missing_by_nan, unwrap
-from .dask_blocks import DaskBlocks
+from .dask_blocks import DaskBlocks, is_portable
 from .opening import is_dask, is_stored, open_input, origin, read_whole
 from .types import DataLike, WeightsLike
 from .weighting import RowMap, Weighting, reach
@@ -39,7 +39,7 @@ class Columns:
     """An array of ``length`` rows and ``count`` columns, in memory, in a file or in a Dask graph.
 
     ``vector`` says that the user gave it with one axis, or as the only row or column of a file. One number
-    stands for a constant vector.
+    stands for a constant vector. It is ``lazy`` if tasks read it, and not this process.
     """
 
     weighting: Weighting | None = None
@@ -57,10 +57,10 @@ class Columns:
         array = open_input(value, name, storage_options, "vector" if name == "weights" else None, self.length)
         self.source = array if isinstance(array, Source) else None
         self.origin = origin(value)
-        self.stored = self.source or (value if self.origin else None)
+        self.stored = self.source or (value if self.origin else array if is_dask(array) else None)
         self.name = name if self.origin is None else f"{name} ({self.origin})"
         self.notices: list[Notice] = self.source.notices() if self.source else []
-        self._nan_is_missing = marks_missing_by_nan(value) or bool(getattr(self.source, "masked", False))
+        self._nan_is_missing = marks_missing_by_nan(value) or bool(self.source and self.source.masked)
         if not (self.source or is_dask(array) or scipy.sparse.issparse(array) or np.ma.isMaskedArray(array)):
             array = as_array(array, self.name)
         if not array.shape and name != "b":
@@ -70,7 +70,7 @@ class Columns:
         single = prod(array.shape) == self.length
         self.count = 1 if single else int(array.shape[1])
         self.vector = single and (len(array.shape) == 1 or array.shape[1] > 1 or from_file)
-        self.step = 1
+        self.step, self.lazy = 1, False
         self._array: Block | Source | DaskBlocks
         small = self.length * self.count * self.dtype.itemsize <= _EAGER_BYTES
         if single or (small and not scipy.sparse.issparse(array)):
@@ -80,8 +80,10 @@ class Columns:
             self.dtype = np.result_type(self.dtype, floating(whole.dtype, self.name))
         elif self.source:
             self._array, self.step = self.source, self.source.chunks[1]
+            self.lazy = is_portable(self.source)
         elif is_dask(array):
             self._array, self.step = DaskBlocks(array, self.name), int(array.chunksize[1])
+            self.lazy = is_portable(array)
         else:
             self._array = scipy.sparse.csc_array(array) if scipy.sparse.issparse(array) else array
 
@@ -98,10 +100,6 @@ class Columns:
         elif prod(found) == self.length:
             message += ": flatten it"
         raise InputError(message)
-
-    @property
-    def lazy(self) -> bool:
-        return isinstance(self._array, Source | DaskBlocks)
 
     def missing(self) -> scipy.sparse.csc_array:
         """A mask of the entries that are masked, or that their file or library calls missing."""
@@ -127,6 +125,7 @@ class Columns:
         ``edges`` and ``weights`` are those of the solved rows.
         """
         blocks, weighting = [], self.weighting or Weighting(self.length)
+        reader = engine if self.lazy else InlineEngine()
         for solved in starmap(range, pairwise(edges)):
             row_map = weighting.part(solved) if weighting.mixes else None
             rows = row_map.support if row_map else solved
@@ -134,11 +133,12 @@ class Columns:
             part = None if weights is None else weights[solved.start : solved.stop]
             place = part, row_map, rows, columns, self.name, self.vector
             if isinstance(self._array, Source):
-                blocks.append(engine.work(_prepare, engine.defer(self._array.read, *index), *place))
+                block = reader.defer(self._array.read, *index)
             elif isinstance(self._array, DaskBlocks):
-                blocks.append(engine.work(_prepare, self._array.block(engine, rows, columns), *place))
+                block = self._array.block(reader, rows, columns)
             else:
-                blocks.append(_prepare(self._array[index], *place))
+                block = self._array[index]
+            blocks.append(reader.work(_prepare, block, *place))
         if self.lazy:
             sizes = engine.fetch(*(engine.call(largest, block, 0) for block in blocks))
         else:
@@ -159,6 +159,11 @@ class Columns:
             block = array.read(slice(0, self.length), slice(int(part[0]), int(part[-1]) + 1))
             blocks.append(as_array(block[:, part - part[0]], self.name))
         return np.hstack(blocks)
+
+    def to_vector(self) -> Array:
+        if self.count > 1:
+            raise InputError(f"{self.name} must be one vector, but it has {self.count} columns")
+        return self.read(np.arange(1))[:, 0]
 
     def whole(self) -> Block:
         """In memory, with zeros for what is missing."""

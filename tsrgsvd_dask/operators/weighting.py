@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ..blocks.panel import Block, is_sparse
-from ..dense.arrays import Array, adjoint
+from ..dense.arrays import EPS, Array, adjoint
 from ..errors import InputError
 
 #: Of a long gap in the data, so many are eliminated from a sparse whitener at a time.
@@ -159,10 +159,17 @@ def eliminate(W: Block, missing: Array) -> tuple[Block, Block]:
 
 
 def _turn(columns: Array) -> Array:
-    """Rows of zeros, then orthonormal rows for all that is orthogonal to the columns."""
+    """Orthonormal rows for all that is orthogonal to the columns, and rows of zeros for the rest.
+
+    The zeros take the places where the columns are largest, so that every other row stays near its datum.
+    """
     scale = np.abs(columns).max(axis=0)
-    rest = scipy.linalg.null_space(adjoint(columns / np.where(scale > 0, scale, 1)))
-    return np.pad(adjoint(rest), ((len(columns) - rest.shape[1], 0), (0, 0)))
+    columns = columns / np.where(scale > 0, scale, 1)
+    order = scipy.linalg.qr(adjoint(columns), mode="r", pivoting=True)[1]
+    Q, R, _ = scipy.linalg.qr(columns[order], pivoting=True)
+    Q[:, : np.count_nonzero(np.abs(R.diagonal()) > EPS * len(columns) * abs(R[0, 0]))] = 0
+    back = np.argsort(order)
+    return adjoint(Q)[np.ix_(back, back)]
 
 
 def _filled(W: Block, axis: int) -> Array:

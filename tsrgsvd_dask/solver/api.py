@@ -122,7 +122,7 @@ def solve(
         return solve_apart(solve, arguments, data, rule, problem.inputs)
     rule = with_groups(rule, groups, problem.shape, problem.weighting, storage_options)
     problem.matrix.check_adjoint()
-    sources = [problem.matrix.source, *data.lazy_sources]
+    sources = [problem.read_from, *data.lazy_sources]
 
     with (
         open_output(out, overwrite, storage_options, [*problem.inputs, *data.inputs]) as output,
@@ -182,7 +182,7 @@ def factorize(
     notices, settings = problem.notices(), problem.settings(options, seed)
 
     local = problem.matrix.storage.local
-    with closed_on_error(start_engine(local, client, progress, [problem.matrix.source], [])) as engine:
+    with closed_on_error(start_engine(local, client, progress, [problem.read_from], [])) as engine:
         job = problem.job(engine, problem.resources(engine.client), options, seed, 0)
         if method == "paper":
             projection = published_projection(job, options)

@@ -1,7 +1,7 @@
 """Opening the user's A, L and weights, and starting a job on them."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
@@ -11,10 +11,13 @@ import numpy as np
 from ..blocks.memory import Resources, size
 from ..errors import InputError, Notice
 from ..formats.access.locations import StorageOptions
+from ..formats.access.source import Source
+from ..operators.dask_blocks import is_portable
 from ..operators.data import Data, open_weighting
 from ..operators.labels import axes_of, check_labels
+from ..operators.matrix import InGraph
 from ..operators.mixed import Mixed
-from ..operators.opening import origin
+from ..operators.opening import is_dask, is_stored, origin
 from ..operators.operator import Operator, as_matrix
 from ..operators.penalty import TallPenalty, on_real_x, open_penalty, terms_of
 from ..operators.types import DataLike, MatrixLike, PenaltyLike, WeightsLike
@@ -29,6 +32,7 @@ from .options import Grid, Options
 from .plan.forecast import make_plan
 
 if TYPE_CHECKING:
+    import dask.array as da
     from distributed import Client
 
     from ..stream.preflight import Probed
@@ -64,8 +68,12 @@ class Problem:
             raise InputError(
                 f"the grid {self.grid} has {math.prod(self.grid)} points, but A has {self.shape[1]} columns"
             )
-        given = self._A.source or A, *terms_of(L), weights
-        self.inputs: list[object] = [item for item in given if origin(item)]
+        #: What the tasks read A from, if it is not in memory.
+        self.read_from = self._A.array if isinstance(self._A, InGraph) else self._A.source
+        given = A if self.read_from is None else self.read_from, *terms_of(L), weights
+        self.inputs: list[object] = [
+            item for item in given if is_stored(item) or is_dask(item) or origin(item)
+        ]
         self._names = {
             "A": origin(self.matrix.source or A),
             "L": origin(L) or repr(self.L),
@@ -127,19 +135,24 @@ def start_engine(
     local: bool,
     client: "Client | None",
     progress: bool | None,
-    sources: "Iterable[Probed | None]",
+    sources: "Sequence[Source | da.Array | None]",
     targets: "Iterable[Probed | None]",
 ) -> Engine:
-    """An engine for a job, once its cluster has been seen to reach the ``sources`` and ``targets``."""
+    """An engine for a job, once its cluster has been seen to reach the ``sources`` and ``targets``.
+
+    Threads run the job if the first source, which is A, cannot be sent to other processes.
+    """
     # Freeing one large block teaches glibc to reuse smaller ones, rather than hand them back to the
     # kernel and fault them in again. That takes a sixth off a small solve.
     np.empty(16 << 20, np.uint8)
     if local:
         return InlineEngine(wanted(progress))
-    from ..stream.dask_engine import current_client, new_engine
+    from ..stream.dask_engine import ThreadEngine, current_client, new_engine
 
     if (client := current_client(client)) is not None:
-        check_reach(client, sources, targets)
+        if not all(is_portable(source) for source in sources[:1] if source is not None):
+            return ThreadEngine(wanted(progress))
+        check_reach(client, [source for source in sources if isinstance(source, Source)], targets)
     return new_engine(client, progress=progress)
 
 
