@@ -6,6 +6,7 @@ import scipy.linalg
 
 import tsrgsvd_dask as ts
 from tests.planted import distance, exact, gaussian
+from tsrgsvd_dask.dense.gsvd import decompose_with_identity
 from tsrgsvd_dask.dense.published import published_gsvd
 
 
@@ -107,3 +108,29 @@ def test_truncation_with_the_identity_is_the_truncated_svd():
 def test_bad_input(call, message):
     with pytest.raises(ts.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_larger_pairs_with_either_block_the_shorter(seed):
+    rng = np.random.default_rng(seed)
+    n, decay = 130, [0, 0.05, 0.3][seed % 3]
+    A = gaussian(rng, (rng.integers(100, 160), n), seed % 4 == 0) * np.exp(-decay * np.arange(n))
+    A, L = A @ np.linalg.qr(gaussian(rng, (n, n)))[0], np.diff(np.eye(n), seed // 4, axis=0)
+    nullity = seed // 4
+    if seed % 2:
+        A, L, nullity = L, A, None
+    G = ts.gsvd(A, L)
+    check_decomposition(G, A, L)
+    assert nullity in (None, np.count_nonzero(G.s == 0))
+
+
+@pytest.mark.parametrize(("unit", "tolerance"), [(1.0, 1e-11), (1e3, 1e-9), (1e9, 1e-3)])
+@pytest.mark.parametrize("order", [0, 1])
+def test_time_stamps_do_not_drown_the_other_columns(unit, tolerance, order):
+    rng = np.random.default_rng(5)
+    A, b, L = gaussian(rng, (60, 9)), gaussian(rng, 60), np.diff(np.eye(9), order, axis=0)
+    A[:, 4] = unit * (1.7e9 + 1e7 * rng.random(60))
+    scales = np.linalg.norm(A, axis=0)
+    pairs = [ts.gsvd(A, L), decompose_with_identity(A, by_column=True)][: 2 - order]
+    for G in pairs:
+        assert distance(G.solve(b, 2.0).x * scales, exact(A / scales, b, L / scales, 2.0)) < tolerance

@@ -23,7 +23,7 @@ Lam = RuleName | PerColumn
 #: How far the search reaches beyond the smallest and the largest γ. Past that, x no longer changes.
 _BELOW, _ABOVE = 1e4, 1e3
 #: Values of λ a decade for cross-validation, where each costs a product with all the left vectors.
-_VALIDATED_PER_DECADE = 6
+_VALIDATED_PER_DECADE = 8
 
 Interval = tuple[float, float]
 

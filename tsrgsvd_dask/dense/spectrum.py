@@ -9,8 +9,8 @@ from .arrays import EPS, Array
 
 #: Centring leaves rounding errors in place of a zero. They lie at least this far below the rest, in γ and β.
 _GAP = 1e3
-#: In −2 log likelihood: beyond this, data are noisy for certain.
-_SURELY_NOISY = 20.0
+#: In −2 log likelihood: beyond this, data show noise.
+_NOISY = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +71,8 @@ class Spectrum:
         Centring, detrending and repeated rows leave them. Counted as data, they are data free of noise,
         and pull λ to 0. Where A has full column rank they are just that, and stay.
         """
-        wide = self.rows <= self.unknowns
-        gaps = np.flatnonzero(self.gamma[1:] > _GAP * self.gamma[:-1]) + 1 if wide else np.zeros(0, int)
+        steps = self.gamma[1:] / self.gamma[:-1]
+        gaps = np.flatnonzero(steps > (_GAP if self.rows <= self.unknowns else _GAP**2)) + 1
         for cut in (*gaps[2 * gaps <= len(self.gamma)][::-1], 0):
             lost = self.free + self.weights[:cut].sum()
             rows, kept = self.rows - round(lost), slice(cut, None)
@@ -86,10 +86,10 @@ class Spectrum:
             gain = None if self.gain is None else self.gain[kept]
             rest = replace(self, gamma=self.gamma[kept], power=self.power[kept], weights=self.weights[kept])
             rest = replace(rest, outside=0 * self.outside, free=0, rows=rows, gain=gain)
-            if lost > rows / 2:
-                # So many zeros are also what exact data leave beside an A of low rank.
+            if lost > rows / 2 or (cut and steps[cut - 1] < _GAP**2):
+                # Exact data also leave so many zeros, if A is of low rank, or values as small as these.
                 evidence = rest.on_grid(np.geomspace(*rest.bounds(_GAP), 64)).evidence()
-                hollow &= evidence[0] - evidence.min(axis=0) > _SURELY_NOISY
+                hollow &= evidence[0] - evidence.min(axis=0) > _NOISY
             return rest, hollow
         return self, np.zeros(self.columns, bool)
 

@@ -1,15 +1,22 @@
 """Opening the labels of cross-validation."""
 
+import codecs
+import os
+import re
 from dataclasses import replace
 
 import numpy as np
 
+from ...dense.arrays import Array
 from ...dense.rules import Rule
+from ...errors import InputError
 from ...formats.access.locations import StorageOptions
 from ...operators.data import Columns
 from ...operators.opening import is_stored
 from ...operators.types import DataLike
 from ...operators.weighting import Weighting
+
+_TEXT = (".txt", ".csv", ".tsv")
 
 
 def with_groups(
@@ -19,12 +26,39 @@ def with_groups(
     weighting: Weighting,
     storage_options: StorageOptions | None,
 ) -> Rule:
-    """Labels in memory may be of any kind. Those in a file are numbers."""
+    """The rule with the user's labels, checked, for each solved row."""
     if groups is None:
         # The real and imaginary parts of a datum are held out together.
         paired = rule.name == "cv" and weighting.split
         return replace(rule, groups=weighting.per_row(np.arange(shape[0]))) if paired else rule
-    if is_stored(groups):
-        groups = Columns(groups, "groups", shape, 0, storage_options).to_vector()
-    rule = rule.grouped(np.asanyarray(groups), shape[0], weighting.used)
+    labels = _read(groups, shape, storage_options) if is_stored(groups) else np.asanyarray(groups)
+    rule = rule.grouped(labels, shape[0], weighting.used)
     return replace(rule, groups=None if rule.groups is None else weighting.per_row(rule.groups))
+
+
+def _read(place: DataLike, shape: tuple[int, int], storage_options: StorageOptions | None) -> Array:
+    """Numbers in any format; or names in a text file, one to a line, perhaps below a heading."""
+    try:
+        columns = Columns(place, "groups", shape, 0, storage_options)
+    except InputError:
+        names = _lines(place, storage_options)
+        if len(names) - shape[0] not in (0, 1):
+            raise
+        return np.ma.masked_equal(names[-shape[0] :], "")
+    return np.ma.array(columns.whole(), mask=columns.missing().toarray())
+
+
+def _lines(place: DataLike, storage_options: StorageOptions | None) -> list[str]:
+    """Of a text file; none if it is not one."""
+    import fsspec
+
+    if not isinstance(place, str | os.PathLike) or not os.fspath(place).lower().endswith(_TEXT):
+        return []
+    try:
+        with fsspec.open(os.fspath(place), "rb", expand=False, **(storage_options or {})) as file:
+            raw = file.read()
+    except OSError:
+        return []
+    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    lines = re.split(r"\r\n|\r|\n", raw.decode(encoding, "surrogateescape").rstrip())
+    return [line.strip().strip('"') for line in lines]
