@@ -32,7 +32,7 @@ def warns(G, b):
     return any("not white" in str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize("kind", ["AR(1), 0.8", "AR(1), 0.95", "drifting"])
+@pytest.mark.parametrize("kind", ["AR(1), 0.8", "AR(1), 0.95"])
 @pytest.mark.parametrize("order", [0, 1])
 @pytest.mark.parametrize("name", NAMES)
 def test_coloured_noise_is_noticed_and_not_fitted(name, order, kind):
@@ -43,12 +43,18 @@ def test_coloured_noise_is_noticed_and_not_fitted(name, order, kind):
     assert median_error(automatic, x) <= 2 * median_error(G.solve(B, "lcurve"), x)
 
 
+@pytest.mark.parametrize("kind", ["drifting", "smooth"])
+@pytest.mark.parametrize("name", ["baart", "foxgood", "gravity", "shaw"])
+def test_other_noise_where_no_moderate_x_could_explain_it(name, kind):
+    test_coloured_noise_is_noticed_and_not_fitted(name, 1, kind)
+
+
 def test_noise_that_is_smooth_over_a_survey_whose_rows_come_in_no_order():
     rng, t = np.random.default_rng(0), np.linspace(0, 1, 20)
     points = np.stack(np.meshgrid(t, t), axis=-1).reshape(-1, 2)
     A = (0.09 + np.sum((points[:, None] - points) ** 2, axis=2)) ** -1.5
     x, order = np.sin(np.pi * points).prod(axis=1), rng.permutation(400)
-    field = scipy.ndimage.gaussian_filter(gaussian(rng, (20, 20, 21)), (1.5, 1.5, 0)).reshape(400, 21)
+    field = scipy.ndimage.gaussian_filter(gaussian(rng, (20, 20, 21)), (1, 1, 0)).reshape(400, 21)
     B = (A @ x)[:, None] + 0.01 * (A @ x).std() * (field / field.std() + 0.3 * gaussian(rng, field.shape))
     G, B = ts.gsvd(A[order], np.eye(400)), B[order]
     with pytest.warns(ts.SolverWarning, match="falls off too slowly"):

@@ -42,7 +42,7 @@ def test_repeated_and_empty_rows():
     padded = (np.vstack([Y, np.zeros_like(Y[:5])]) for Y in (A, B))
     np.testing.assert_allclose(chosen(*padded), chosen(A, B), rtol=1e-6)
     for copies in (2, 3):
-        repeated = (np.repeat(Y, copies, axis=0) / np.sqrt(copies) for Y in (A, B))
+        repeated = (np.tile(Y, (copies, 1)) / np.sqrt(copies) for Y in (A, B))
         np.testing.assert_allclose(chosen(*repeated), chosen(A, B), rtol=1e-6)
 
 

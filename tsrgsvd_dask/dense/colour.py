@@ -19,6 +19,8 @@ _GROWTH = 1.5
 _EVIDENCE_IF_CORRELATED, _GROWTH_IF_CORRELATED = 0.0, 1.2
 #: A surge of x beyond the corner: its factor per direction, its factor in ‖x‖², and its fewest directions.
 _SURGE, _SURGE_GROWTH, _SURGE_WIDTH = 15.0, 4.0, 3.0
+#: A corner that is not the sharpest of all counts only if ‖x‖² grows by this factor beyond it.
+_GROWTH_IF_LESSER = 16.0
 #: Directions are pooled in bins of this width in log γ, and e is tried in such steps of its logarithm.
 _BIN, _STEP = 0.35, 0.4
 #: A squared residual below this share of the data's is rounding, in single precision, and has no colour.
@@ -50,34 +52,52 @@ def corner_if_coloured(spectrum: Spectrum, lam: Array, correlation: Array) -> Ar
     Smooth noise does so only for a while, and shows as a surge in the coefficients of x.
     """
     white, found = spectrum.at(lam), np.zeros(len(lam))
-    grid = np.exp(log_grid(*spectrum.bounds(), per_decade=8))
-    rough = grid[np.nan_to_num(spectrum.on_grid(grid).flatness(), nan=np.inf).argmin(axis=0)]
+    grid = log_grid(*spectrum.bounds())
+    best, exists, sharpest = _next_corner(spectrum, grid, white.penalty / lam**2)
     # In a regression with rows to spare, a small column may well have a large coefficient. That looks the
     # same in the spectrum, so there the residual has to agree.
     regression = (2 * white.fitted > spectrum.unknowns) & (2 * white.fitted < spectrum.rows)
-    suspects = np.flatnonzero((rough > lam) & (~regression | (correlation > 0)))
+    suspects = np.flatnonzero(exists & (~regression | (correlation > 0)))
     if not suspects.size:
         return found
 
-    spectrum, lam, correlated = spectrum.take(suspects), lam[suspects], correlation[suspects] > 0
+    spectrum, correlated, sharpest = spectrum.take(suspects), correlation[suspects] > 0, sharpest[suspects]
+    bend = np.exp(corner(spectrum, grid, best[suspects]))
+    near, far = (1 / (1 + np.outer(1 / spectrum.gamma, at) ** 2) for at in (bend, lam[suspects]))
     evidence = np.where(correlated, _EVIDENCE_IF_CORRELATED, _EVIDENCE)
-    growth = np.where(correlated, _GROWTH_IF_CORRELATED, _GROWTH)
-    log_corner, edge = corner(spectrum)
-    bend, coloured = np.exp(log_corner), np.zeros(len(lam), bool)
-    near, far = (1 / (1 + np.outer(1 / spectrum.gamma, at) ** 2) for at in (bend, lam))
-    for scale, signal in ((spectrum.gamma, _SIGNAL_IN_GAMMA), (spectrum.gain, _SIGNAL_IN_GAIN)):
-        if scale is None:
-            continue
-        # The squared coefficients of Lx, and then of x.
+    least = np.where(correlated, _GROWTH_IF_CORRELATED, _GROWTH)
+
+    def growth(scale: Array) -> Array:
+        """Of ‖Lx‖² for the scale γ, and of ‖x‖² for the gain."""
         sizes = spectrum.power / scale[:, None] ** 2
-        grown = (far**2 * sizes).sum(axis=0) / (near**2 * sizes).sum(axis=0)
-        coloured |= (grown > growth) & (_evidence_of_slow_fall(spectrum, bend, scale, signal) > evidence)
-        if scale is spectrum.gain:
-            coloured |= (grown > _SURGE_GROWTH) & _surges(sizes, spectrum.weights, near, far)
-    there = spectrum.at(bend)
-    real = (edge == 0) & (there.flatness() < 0) & (there.residual > _ROUNDING * spectrum.total)
+        return (far**2 * sizes).sum(axis=0) / (near**2 * sizes).sum(axis=0)
+
+    slow = _evidence_of_slow_fall(spectrum, bend, spectrum.gamma, _SIGNAL_IN_GAMMA) > evidence
+    coloured = sharpest & slow & (growth(spectrum.gamma) > least)
+    if (gain := spectrum.gain) is not None:
+        grown = growth(gain)
+        slow = _evidence_of_slow_fall(spectrum, bend, gain, _SIGNAL_IN_GAIN) > evidence
+        surge = _surges(spectrum.power / gain[:, None] ** 2, spectrum.weights, near, far)
+        matters = grown > np.where(sharpest, least, _GROWTH_IF_LESSER)
+        coloured |= matters & (slow | (surge & (grown > _SURGE_GROWTH)))
+    real = spectrum.at(bend).residual > _ROUNDING * spectrum.total
     found[suspects] = np.where(coloured & real, bend, 0)
     return found
+
+
+def _next_corner(spectrum: Spectrum, grid: Array, seminorm: Array) -> tuple[Array, Array, Array]:
+    """The sharpest corner at which ‖Lx‖² is clearly below ``seminorm``.
+
+    That is its place in the grid, whether there is one, and whether it is the sharpest of all.
+    """
+    curves = spectrum.on_grid(np.exp(grid))
+    curvature = -np.nan_to_num(curves.flatness())
+    peaks = (curvature > np.roll(curvature, 1, axis=0)) & (curvature > np.roll(curvature, -1, axis=0))
+    peaks[[0, -1]] = False
+    smaller = _GROWTH_IF_CORRELATED * curves.penalty < np.outer(np.exp(2 * grid), seminorm)
+    sharpness = np.where(peaks & smaller, curvature, 0)
+    best = sharpness.argmax(axis=0)
+    return best, sharpness.max(axis=0) > 0, best == curvature.argmax(axis=0)
 
 
 def _surges(sizes: Array, weights: Array, near: Array, far: Array) -> Array:

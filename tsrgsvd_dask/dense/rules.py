@@ -12,7 +12,7 @@ from .arrays import DATA_DIGITS, Array, require_moderate
 from .choice import Choice, Edge, RuleName
 from .colour import corner_if_coloured, neighbour_correlation
 from .fit import Fit
-from .search import corner, log_grid, match_residual, minimum, sharpest, side
+from .search import corner, log_grid, match_residual, minimum, side
 from .spectrum import Spectrum
 
 RULES: tuple[RuleName, ...] = get_args(RuleName)
@@ -110,11 +110,11 @@ class Rule:
             return _automatic(spectrum, wide, fit)
         if self.name == "discrepancy":
             log_lam, edge = match_residual(spectrum, wide, self.values**2)
-        elif self.name == "lcurve" and within:
-            log_lam = sharpest(spectrum, wide, spectrum.on_grid(np.exp(wide)))
-            edge = side(wide, log_lam)
         elif self.name == "lcurve":
-            log_lam, edge = corner(spectrum)
+            # The L-curve ends where γ does.
+            grid = log_grid(*(within or spectrum.bounds()))
+            log_lam = corner(spectrum, grid)
+            edge = side(grid, log_lam)
         else:
             validated = self._validated(spectrum, interval, fit) if self.name == "cv" and fit else None
             log_lam, edge = validated or _generalized(spectrum, wide, classical=not within)

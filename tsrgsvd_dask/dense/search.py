@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .arrays import Array, ratio
-from .spectrum import Curves, Spectrum
+from .spectrum import Spectrum
 
 #: Every criterion is analytic within π/2 of the real axis of log λ. So a polynomial through this many
 #: neighbours stands for it to about 1e-9, and a minimum is polished with no further evaluation.
@@ -51,16 +51,13 @@ def minimum(grid: Array, values: Array, least: Array | float = -np.inf) -> Array
     return np.where(usable, grid[centre] + step * at, grid[best])
 
 
-def corner(spectrum: Spectrum) -> tuple[Array, Array]:
-    """``sharpest`` over the range of γ, where the L-curve ends, and the ``side`` of that range."""
-    grid = log_grid(*spectrum.bounds())
-    log_lam = sharpest(spectrum, grid, spectrum.on_grid(np.exp(grid)))
-    return log_lam, side(grid, log_lam)
+def corner(spectrum: Spectrum, grid: Array, best: Array | None = None) -> Array:
+    """log λ at the L-curve's greatest curvature, or at the peak nearest to the ``best`` points of the grid.
 
-
-def sharpest(spectrum: Spectrum, grid: Array, curves: Curves) -> Array:
-    """log λ at the L-curve's greatest curvature. That peak can be narrower than a step of the grid."""
-    best = np.nan_to_num(curves.flatness(), nan=np.inf).argmin(axis=0)
+    A peak can be narrower than a step of the grid, so it is sampled again.
+    """
+    if best is None:
+        best = np.nan_to_num(spectrum.on_grid(np.exp(grid)).flatness(), nan=np.inf).argmin(axis=0)
     start = grid[np.clip(best - 1, 0, len(grid) - 3)]
     fine = np.linspace(0, grid[2] - grid[0], 13)
     return start + minimum(fine, np.array([spectrum.at(np.exp(start + shift)).flatness() for shift in fine]))
