@@ -1,5 +1,6 @@
 """Running a graph on a ``distributed.Client``, with each fault of the cluster as a ``ClusterError``."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -21,6 +22,9 @@ from .watch import address_of, wait_for
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+#: Threads that leave ``catch_warnings`` out of turn would leave each other's filters behind.
+_FILTERS = threading.Lock()
+
 
 def compute(
     client: "Client",
@@ -39,7 +43,7 @@ def compute(
     address_of(client)
     ticks = set(counted)
     passing = ticks.difference(keys)
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         # Data from the client travels in the graph on purpose: scattered data dies with its worker.
         warnings.filterwarnings("ignore", "Sending large graph")
         limited = {key: _limited(key, task) for key, task in tasks.items()}
