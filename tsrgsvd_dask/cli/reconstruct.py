@@ -13,11 +13,11 @@ def _center(ctx: click.Context, param: click.Parameter, text: str) -> float | st
 
 
 def _tilt(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
-    return "auto" if text.lower() == "auto" else click.FLOAT.convert(text, param, ctx)
+    return "auto" if text.lower() == "auto" else click.FLOAT(text, param, ctx)
 
 
 def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
-    return None if text is None else [click.FLOAT.convert(part, param, ctx) for part in text.split(",")]
+    return None if text is None else [click.FLOAT(part, param, ctx) for part in text.split(",")]
 
 
 @click.command(

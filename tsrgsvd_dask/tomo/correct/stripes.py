@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
 from ..geometry.domain import Array
-from .preprocess import Shadow, filled
+from .preprocess import filled
 
 #: Columns in the median that tells a stripe from the object, and quantiles at which it is taken.
 _WINDOW, _LEVELS = 15, 64
@@ -23,22 +23,46 @@ def stripes(sinogram: Array) -> Array:
     return np.median(ordered - smooth, axis=0)
 
 
-def stripe_height(sinogram: Array, shadow: Shadow, center: float, flat_noise: float) -> float:
+def stripe_height(sinogram: Array, contrast: float, center: float, flat_noise: float, turned: bool) -> float:
     """The height of the stripes, or 0 if the noise of the flat explains them.
 
-    ``flat_noise`` is that noise as a multiple of a projection's.
+    ``flat_noise`` is that noise as a multiple of a projection's. Unless the object has ``turned`` far,
+    single stripes cannot be told from its edges.
     """
     views = filled(sinogram[:: max(1, len(sinogram) // 192)])
-    expected = shadow.noise * np.sqrt(flat_noise**2 + 2 / len(views))
-    details = views - median_filter(views, size=(1, 7), mode="nearest")
-    typical = float(np.quantile(np.abs(np.median(details, axis=0)), 0.68))
+    height = _height(views, contrast, center, flat_noise, turned)
+    if height or views.shape[1] < 256:
+        return height
+    # The faults of a scintillator are a few columns wide.
+    return stripe_height(
+        views[:, : views.shape[1] // 2 * 2].reshape(len(views), -1, 2).mean(axis=2),
+        contrast,
+        center / 2 - 0.25,
+        flat_noise,
+        turned,
+    )
+
+
+def _height(views: Array, contrast: float, center: float, flat_noise: float, turned: bool) -> float:
+    # What a cubic through the four neighbours does not predict. White noise comes out 1.39 times as high.
+    details = np.diff(views, 4, axis=1) / 6
+    noise = _deviation(np.diff(details, axis=0)) / np.sqrt(2)
+    expected = noise * np.sqrt(flat_noise**2 + 2 / len(views))
     # A feature of the object lingers in a column for a part of the scan only.
-    thirds = np.array([np.median(part, axis=0) for part in np.array_split(details, 3)])
-    offsets = np.maximum(np.maximum(thirds.min(axis=0), -thirds.max(axis=0)), 0)
+    parts = np.array([np.median(part, axis=0) for part in np.array_split(details, 4)])
+    lasting = np.maximum(np.maximum(parts.min(axis=0), -parts.max(axis=0)), 0)
+    typical = _deviation(np.median(details, axis=0))
     # What is round about the axis, such as a tube, gives a pair of stripes at equal distances from it.
-    opposite = np.rint(2 * center - np.arange(len(offsets))).astype(int).clip(0, len(offsets) - 1)
-    lone = float((offsets - 2 * maximum_filter1d(offsets, 3)[opposite]).max())
-    if lone > max(5 * max(expected, typical), 0.01 * shadow.contrast):
-        return float(offsets.max())
-    lasting = np.quantile(offsets, 0.68) > 0.25 * typical
-    return typical if lasting and typical > max(expected, 1e-3 * shadow.contrast) else 0.0
+    opposite = np.rint(2 * (center - 2) - np.arange(len(lasting))).astype(int)
+    lone = lasting - 2 * maximum_filter1d(lasting, 3)[opposite.clip(0, len(lasting) - 1)]
+    if turned and lone.max() > max(3 * max(expected, typical), 0.005 * contrast):
+        return float(lasting[lone.argmax()])
+    common = (
+        typical > max((1.1 + 3 / np.sqrt(len(lasting))) * expected, 1e-3 * contrast)
+        and np.median(lasting) > 0.1 * typical
+    )
+    return typical / 1.39 if common else 0.0
+
+
+def _deviation(values: Array) -> float:
+    return float(np.median(np.abs(values))) / 0.6745

@@ -46,7 +46,7 @@ def in_degrees(
         advice = "say which they are with --angle-units (angle_units=)"
         if units is None:
             raise InputError(
-                f"the angles span {span:.4g}, which could be degrees or unwrapped radians: {advice}"
+                f"the angles span {span:.4g}, which could be degrees or radians, unwrapped: {advice}"
             )
         if judged not in (None, units):
             raise InputError(

@@ -9,6 +9,7 @@ from scipy import sparse
 from ...errors import InputError, Notice
 from ...formats.access.locations import Location
 from ...formats.access.source import Source
+from ...formats.objects import is_portable, stores_within
 from ..geometry.beams import Floats
 from ..geometry.domain import Array
 from .angles import Angles
@@ -24,6 +25,10 @@ class MemorySource(Source):
         self.array, self.name = array, name
         self.shape, self.dtype = tuple(array.shape), np.dtype(array.dtype)
         self.chunks = tuple(getattr(array, "chunksize", (1,) * array.ndim))
+        self.portable = isinstance(array, np.ndarray) or is_portable(array)
+
+    def files(self) -> list[Location]:
+        return [] if isinstance(self.array, np.ndarray) else stores_within(self.array)
 
     def read(self, *index: slice) -> Array:
         block = self.array[index]
@@ -62,6 +67,9 @@ class Joined(Source):
             frames = [slice(int(own[0]), int(own[-1]) + 1)] if len(part.shape) == 3 else []
             block[mine] = part.read(*frames, *index[1:])
         return block
+
+    def files(self) -> list[Location]:
+        return [place for part in self.parts for place in part.files()]
 
     def probe(self) -> None:
         self.parts[-1].probe()

@@ -26,7 +26,7 @@ class MrcSource(Source):
         interpreter, utils = (require(f"mrcfile.{name}", "tomo") for name in ("mrcinterpreter", "utils"))
         self.location, self.name = location, location.name
         filesystem, path = location.filesystem()
-        with location.failing("read"), filesystem.open(path, "rb") as stream, warnings.catch_warnings():
+        with location.failing("read"), location.open() as stream, warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # Most microscopes stray from the standard.
             file = interpreter.MrcInterpreter(stream, permissive=True, header_only=True)
             header, size = file.header, filesystem.size(path)
@@ -44,11 +44,13 @@ class MrcSource(Source):
         known = 0 < height < math.inf and 0 < width < math.inf and width != 1
         self.pixel_size = (1e-7 * height, 1e-7 * width) if known else None
 
+    def files(self) -> list[Location]:
+        return [self.location]
+
     def read(self, *index: slice) -> Array:
         numbers, size = range(self.shape[0])[index[0] if index else slice(None)], self.nbytes // self.shape[0]
         block = np.empty((len(numbers), *np.broadcast_to(0, self.shape[1:])[index[1:]].shape), self.dtype)
-        filesystem, path = self.location.filesystem()
-        with self.location.failing("read"), filesystem.open(path, "rb") as stream:
+        with self.location.failing("read"), self.location.open() as stream:
             for position, number in enumerate(numbers):
                 stream.seek(self._offset + number * size)
                 frame = np.frombuffer(stream.read(size), self._stored).reshape(self.shape[1:])

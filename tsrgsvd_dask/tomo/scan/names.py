@@ -135,7 +135,7 @@ class Numbering:
                 step = int(np.diff(numbers).min())
                 regular = not np.any(np.diff(numbers) % step) and np.median(np.diff(numbers)) == step
                 if regular and np.ptp(numbers) < 4 * count * step:
-                    options.append((np.ptp(numbers), -len(options), step, numbers, np.argsort(counter)))
+                    options.append((int(np.ptp(numbers)), -len(options), step, numbers, np.argsort(counter)))
         if not options:
             return cls(np.arange(count), np.arange(count), np.zeros(0, int))
         _, _, step, numbers, order = min(options, key=lambda option: option[:2])

@@ -11,12 +11,16 @@ import numpy as np
 import zarr
 
 from ...errors import InputError, Notice
-from ...formats.access.locations import Location, StorageOptions, locate
+from ...formats.access.locations import DeniedError, Location, StorageOptions, locate
+from ...formats.access.marks import node_metadata
 from ...formats.access.source import Source
+from ...formats.access.zarr_stores import place_of
 from ...formats.hdf5 import open_hdf5
+from ...formats.hdf5.source import file_on_disk
 from ...formats.matlab73 import has_matlab_variables
+from ...formats.objects import is_hdf5
 from ...formats.open import open_array, read_vector
-from ...formats.zarr_group import node_metadata
+from ...formats.resolve import resolve
 from ...operators.types import DataLike
 from ..geometry.beams import Floats
 from ..geometry.domain import Array
@@ -25,7 +29,7 @@ from .angles import Angles, Range, in_degrees
 from .folders import Files, Folder, open_file
 from .frames import Frames, Joined, Scan, as_source
 from .mrc import MrcSource, is_mrc
-from .stamp import files_of, stamp
+from .stamp import stamp
 from .tiffs import is_tiff
 from .trees import Hdf5Tree, Tree, ZarrTree
 
@@ -68,8 +72,7 @@ def open_scan(
         stated = reader.angles(angles, angle_units, projections, frames)
         plan = reader.pair(stated, projections, keys is None, no_correct)
         pixel_size = projections.source.pixel_size if isinstance(projections.source, MrcSource) else None
-        linked = [*(tree.linked if tree else ()), *(place for s in reader.sources for place in files_of(s))]
-        places = tuple(dict.fromkeys(linked))
+        places = tuple(dict.fromkeys(place for source in reader.sources for place in source.files()))
         times = conventions.find_exposures(tree, reader.data, frames) if tree else None
         return Scan(
             projections.source.name,
@@ -102,18 +105,13 @@ class _Reader:
         self.numbering: names.Numbering | None = None
 
     def open_projections(self, scan: Part, data: str | None, fields: tuple[Part | None, ...]) -> Frames:
-        if isinstance(scan, zarr.Group) and isinstance(scan.store, zarr.storage.LocalStore):
-            scan = scan.store.root / scan.path
-        if isinstance(scan, str | os.PathLike):
-            place, selection = self._split(os.fsdecode(scan))
-            selection, self.tree = data or selection, self._open_tree(place)
-            if self.tree is not None:
-                scan = self._search_tree(self.tree, _absolute(selection or ""))
-            elif _is_file(place) or selection is not None or node_metadata(place) is not None:
-                scan = open_file(place, selection)
-                self.found["angles"] = _tilt_list(place)
-            else:
-                scan = self._search_folder(place, fields)
+        if is_hdf5(scan) and hasattr(scan, "keys") and (home := file_on_disk(scan)) is not None:
+            scan = f"{home.path}:{getattr(scan, 'name', '')}"
+        if isinstance(scan, zarr.Group):
+            self.tree = ZarrTree(place_of(scan))
+            scan = self._search_tree(self.tree, _absolute(data or ""))
+        elif isinstance(scan, str | os.PathLike):
+            scan = self._search(os.fsdecode(scan), data, fields)
         elif data is not None:
             raise InputError("data names an array inside a file, but the scan is an array itself")
         source, stored = self._open(scan, "the array of projections")
@@ -122,6 +120,28 @@ class _Reader:
                 f"{source.name} has shape {source.shape}; a scan is (angles, rows, columns), or one sinogram"
             )
         return Frames.of(source, self.axes or stored or ("fyx" if len(source.shape) == 3 else "fx"))
+
+    def _search(self, path: str, data: str | None, fields: tuple[Part | None, ...]) -> Part:
+        try:
+            place, selection, metadata = resolve(path, self.options)
+        except DeniedError:
+            raise
+        except InputError:
+            place = locate(path, self.options)
+            chosen = None if place.entries() else _files(place)
+            if data is not None or not (chosen or place.entries()):
+                raise
+            return self._search_folder(place, chosen, fields)
+        if metadata is None:
+            self.tree = self._open_hdf5(place)
+        elif "shape" not in metadata:
+            self.tree = ZarrTree(place)
+        if self.tree is not None:
+            return self._search_tree(self.tree, _absolute(data or selection or ""))
+        if metadata is not None:
+            return as_source(open_array(path, storage_options=self.options), place.name)
+        self.found["angles"] = _tilt_list(place)
+        return open_file(place, data or selection)
 
     def _search_tree(self, tree: Tree, within: str) -> Part:
         if (named := conventions.find_frame_group(tree, within)) is None:
@@ -140,12 +160,9 @@ class _Reader:
             self.found[role] = Joined(parts, where) if parts else None
         return self.found.pop("projections") or self.data
 
-    def _search_folder(self, place: Location, fields: tuple[Part | None, ...]) -> Part:
+    def _search_folder(self, place: Location, chosen: Files | None, fields: tuple[Part | None, ...]) -> Part:
         given = [locate(field, self.options) for field in fields if isinstance(field, str | os.PathLike)]
         taken = {file.name for each in given for file in _members(each)}
-        chosen = None if place.entries() else Files.at(place)
-        if chosen is None and not place.entries():
-            return open_file(place)  # This names what is missing.
         folder = Folder.of(chosen.folder if chosen else place, taken, chosen)
         series, self.found = folder.projections, dict(vars(folder))
         source = series.open(stacks=chosen is not None)
@@ -243,18 +260,7 @@ class _Reader:
             places = numbering.places[places]
         return Angles(stated, places)
 
-    def _split(self, text: str) -> tuple[Location, str | None]:
-        """The file and the name after it in ``FILE:NAME``. A colon may belong to the file's own name."""
-        head, colon, tail = text.rpartition(":")
-        place = locate(text, self.options)
-        if colon and head and not tail.startswith("//") and not _is_file(place) and not place.entries():
-            return locate(head, self.options), tail
-        return place, None
-
-    def _open_tree(self, place: Location) -> Tree | None:
-        if not _is_file(place):
-            metadata = node_metadata(place)
-            return ZarrTree(place) if metadata is not None and "shape" not in metadata else None
+    def _open_hdf5(self, place: Location) -> Tree | None:
         with place.failing("read"):
             filesystem, path = place.filesystem()
             head = filesystem.cat_file(path, start=0, end=8200)
@@ -288,7 +294,7 @@ class _Reader:
             self._refuse_unknown(item)
             place = locate(item, self.options)
             item = _files(place) or open_file(place)
-        elif isinstance(item, zarr.Array | zarr.Group):
+        elif isinstance(item, zarr.Array | zarr.Group) or is_hdf5(item):
             item = open_array(item)
         self.sources.append(item.open() if isinstance(item, Files) else as_source(item, name))
         return self.sources[-1], stored
@@ -314,7 +320,9 @@ def _absolute(path: str) -> str:
 
 
 def _files(place: Location) -> Files | None:
-    return Files.at(place) if not _is_file(place) and node_metadata(place) is None else None
+    """Over HTTP nothing can be listed, and a ? begins a query."""
+    web = place.name.startswith(("http:", "https:"))
+    return None if web or _is_file(place) or node_metadata(place) is not None else Files.at(place)
 
 
 def _members(place: Location) -> list[Location]:

@@ -1,4 +1,4 @@
-"""Which files hold a scan, and a digest that changes when they do."""
+"""A digest that changes when the frames of a scan do."""
 
 import hashlib
 import os
@@ -8,24 +8,14 @@ import numpy as np
 
 from ...formats.access.locations import Location
 from ...formats.access.source import Source
-from .frames import Joined, MemorySource
-from .tiffs import TiffSeries
-
-
-def files_of(source: Source) -> list[Location]:
-    if isinstance(source, TiffSeries):
-        return [source.folder / name for name in source.names]
-    if isinstance(source, Joined):
-        return [place for part in source.parts for place in files_of(part)]
-    location = getattr(source, "location", None)
-    return [] if location is None else [location]
+from .frames import MemorySource
 
 
 def stamp(sources: Iterable[Source], places: Iterable[Location]) -> str:
     """A digest of the size and age of every file that holds frames, and of frames in memory."""
     digest = hashlib.sha256()
     for source in sources:
-        if not files_of(source):
+        if isinstance(source, MemorySource) or not source.files():
             digest.update(_content_digest(source))
     for place in places:
         with place.failing("inspect"):

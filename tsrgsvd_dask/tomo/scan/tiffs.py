@@ -24,8 +24,7 @@ def is_tiff(name: str) -> bool:
 @contextmanager
 def _open(place: Location) -> Iterator["TiffFile"]:
     tifffile = require("tifffile", "tomo")
-    filesystem, path = place.filesystem()
-    with place.failing("read"), filesystem.open(path, "rb") as stream, tifffile.TiffFile(stream) as file:
+    with place.failing("read"), place.open() as stream, tifffile.TiffFile(stream) as file:
         yield file
 
 
@@ -93,6 +92,9 @@ class TiffStack(_Tiff):
             raise InputError(f"{location} holds one stack, so there is no part {part!r} to choose")
         self._start(page, len(self._pages))
 
+    def files(self) -> list[Location]:
+        return [self.location]
+
     def _frames(self, numbers: range) -> Iterator[Array]:
         shape = self.shape[-2:]
         with _open(self.location) as file:
@@ -119,6 +121,9 @@ class TiffSeries(_Tiff):
                 if (count := _count_frames(file)) > 1:
                     raise InputError(f"{place} is not one grey image: it has {count} pages")
                 yield self._checked(file.pages.first, place.name)
+
+    def files(self) -> list[Location]:
+        return [self.folder / name for name in self.names]
 
     def probe(self) -> None:
         with _open(self.folder / self.names[-1]):

@@ -1,6 +1,5 @@
 """HDF5 files and Zarr groups behind one interface, so that a scan's layout is recognised in either."""
 
-import os
 import posixpath
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -12,13 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...errors import InputError
-from ...formats import hdf5
-from ...formats.access import limits
-from ...formats.access.catalog import check_count
-from ...formats.access.locations import Location, locate
-from ...formats.access.marks import METADATA_FILES, parse_metadata
+from ...formats import cf, hdf5, zarr_group
+from ...formats.access.locations import Location
+from ...formats.access.marks import node_attributes, node_metadata
 from ...formats.access.source import Source
-from ...formats.zarr_group import node_metadata
 from ...formats.zarr_source import ZarrSource
 
 if TYPE_CHECKING:
@@ -37,11 +33,10 @@ def text(value: object) -> str | None:
 
 
 class Tree(ABC):
-    """Paths are absolute. ``linked`` collects the other files behind the sources that were opened."""
+    """Paths are absolute."""
 
     def __init__(self, location: Location) -> None:
         self.location = location
-        self.linked: list[Location] = []
 
     @cached_property
     def arrays(self) -> dict[str, Shape]:
@@ -106,12 +101,7 @@ class Hdf5Tree(Tree):
         source, dataset = hdf5.Hdf5Source(self.location, path), self._node(path)
         if dataset.chunks is None and not dataset.is_virtual and self.location.local:
             source.chunks = (*(1 for _ in source.shape[1:]), *source.shape[-1:])  # HDF5 seeks to each line.
-        if self.location.local:
-            home = dataset.file.filename
-            parts = {part.file_name for part in dataset.virtual_sources()} if dataset.is_virtual else set()
-            others = [os.path.join(os.path.dirname(home), name) for name in sorted(parts - {"."})]
-            self.linked += map(locate, [home, *others])
-        return source
+        return cf.decode(source)
 
     def attribute(self, path: str, name: str) -> str | None:
         node = self._node(path)
@@ -126,28 +116,18 @@ class ZarrTree(Tree):
     def _place(self, path: str) -> Location:
         return self.location / path.strip("/")
 
-    def _walk(self, path: str = "") -> Iterator[tuple[str, Shape]]:
-        metadata = node_metadata(self._place(path)) if path.count("/") <= limits.MAX_DEPTH else None
-        if metadata is not None and "shape" in metadata:
-            yield path, tuple(metadata["shape"])
-        elif metadata is not None:
-            names = [name for name in self._place(path).entries() or () if name not in METADATA_FILES]
-            check_count(self.location.name, len(names))
-            for name in names:
-                yield from self._walk(f"{path}/{name}")
+    def _walk(self) -> Iterator[tuple[str, Shape]]:
+        return ((f"/{path}", tuple(found.get("shape", ()))) for path, found in zarr_group.walk(self.location))
 
     def has(self, path: str) -> bool:
         return "shape" in (node_metadata(self._place(path)) or ())
 
     def source(self, path: str) -> Source:
-        return ZarrSource(self._place(path))
+        return cf.decode(ZarrSource(self._place(path)))
 
     def attribute(self, path: str, name: str) -> str | None:
         place = self._place(path)
-        attributes = (node_metadata(place) or {}).get("attributes")
-        if attributes is None:
-            attributes = parse_metadata((place / ".zattrs").read_bytes() or b"{}", place.name)
-        return text(attributes.get(name))
+        return text(node_attributes(place, node_metadata(place) or {}).get(name))
 
     def scalar(self, path: str) -> object:
         with suppress(InputError, IndexError):

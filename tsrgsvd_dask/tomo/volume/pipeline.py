@@ -6,6 +6,7 @@ import math
 import time
 import uuid
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -18,9 +19,10 @@ from ...errors import announce, require
 from ...formats.access.locations import Location, PathLike, StorageOptions, locate
 from ...solver.options import as_seed
 from ...stores.staging import StagedGroup, staged_group
-from ...stream.dask_engine import open_engine
+from ...stream.dask_engine import ThreadEngine, new_engine
 from ...stream.engine import Engine
 from ...stream.preflight import check_cluster
+from ...stream.progress import wanted
 from ...stream.resources import cluster_resources, machine_memory
 from ..geometry.domain import Array
 from ..scan.frames import MemorySource, Scan
@@ -139,7 +141,9 @@ def reconstruct(
     opened = settings.select(opened)
     files = [source for source in opened.sources if not isinstance(source, MemorySource)]
     volume: Array | da.Array
-    with open_engine(client, progress=progress) as engine:
+    portable = all(source.portable for source in opened.sources)
+    chosen = new_engine(client, progress=progress) if portable else ThreadEngine(wanted(progress))
+    with closing(chosen) as engine:
         if engine.client is not None:
             check_cluster(engine.client, files)
         job = Job(opened, settings, as_seed(rng), engine, task_memory(engine))

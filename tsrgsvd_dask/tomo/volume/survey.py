@@ -75,7 +75,8 @@ def survey(stack: Stack, recipe: Recipe, settings: Settings, flat_noise: float, 
     layout = Layout.choose(sinograms[good], angles, center, settings.size)
     notices += [_WIDE] * layout.truncated
     if not recipe.remove_stripes and layout.columns >= 32 and len(angles) >= 16:
-        height = max(stripe_height(sinograms[i], shadows[i], center, flat_noise) for i in good)
+        facts = shadows[chosen[0]].contrast, center, flat_noise, Arc.of(angles).covers(160)
+        height = max(stripe_height(sinograms[i], *facts) for i in good)
         if height:
             share = 100 * height / max(shadows[chosen[0]].contrast, height)
             message = (

@@ -13,9 +13,10 @@ import numpy as np
 
 from ...errors import InputError, require
 from ...formats.access.locations import Location, PathLike
+from ...formats.access.marks import node_metadata
 from ...formats.access.source import Source
-from ...formats.zarr_group import node_metadata
 from ...stores.export import replacing
+from ...stores.guard import overlapped_input
 from ...stores.targets import ArrayTarget
 from ...stream.engine import Engine
 from ..geometry.domain import Array
@@ -53,11 +54,8 @@ class TiffOutput:
 
     def check(self, inputs: Iterable[Location] = ()) -> None:
         """Raise ``InputError`` unless the output may be written. Changes nothing."""
-        for source in inputs:
-            if self.place.contains(source) or source.contains(self.place):
-                raise InputError(
-                    f"the output {self.place} overlaps the input {source}: choose another output"
-                )
+        if (source := overlapped_input(self.place, inputs)) is not None:
+            raise InputError(f"the output {self.place} overlaps the input {source}: choose another output")
         entries = self.place.entries()
         if self.folder != (entries is not None) and (entries != [] or os.path.isdir(self.place.path)):
             kind = "folder" if self.folder else "file"
