@@ -16,6 +16,7 @@ from ..formats.access.locations import StorageOptions
 from ..formats.access.source import Source
 from ..regularizers.base import Identity, Penalty
 from ..regularizers.matrix import as_penalty
+from ..regularizers.total_variation import TotalVariation
 from ..stream.engine import Engine, Ref
 from ..stream.tall import Tall
 from .containers import as_block
@@ -38,6 +39,12 @@ def _is_matrix(item: Any) -> bool:
 
 def open_penalty(value: PenaltyLike, n: int, storage_options: StorageOptions | None = None) -> Penalty:
     """The user's L, from a file if need be, or a list of them stacked. It is held in memory."""
+    if isinstance(value, TotalVariation):
+        if value.size != n:
+            raise InputError(f"the grid of {value!r} has {value.size} cells, but A has {n} columns")
+        return value.quadratic()
+    if isinstance(value, list | tuple) and any(isinstance(term, TotalVariation) for term in value):
+        raise InputError("total variation cannot be stacked in a list; give it as the whole L")
     terms = []
     for number, term in enumerate(given := terms_of(value)):
         try:

@@ -78,9 +78,10 @@ class SolutionValues:
     passes : int
         Complete reads of A.
     residual_norm, seminorm : float
-        ``‖W(Ax − b)‖`` and ``‖L(x − x₀)‖``.
+        ``‖W(Ax − b)‖`` and ``‖L(x − x₀)‖``, or √TV(x − x₀).
     error_estimate : float
-        Estimate of ``‖x − x_λ‖ / ‖x_λ‖``, with x_λ the exact minimiser.
+        Estimate of ``‖x − x_λ‖ / ‖x_λ‖``, with x_λ the exact minimiser. With total variation, a bound
+        on the relative excess of the objective.
     converged : bool
         Whether every ``error_estimate`` is within ``rtol``.
     warnings : tuple of Notice
@@ -89,6 +90,8 @@ class SolutionValues:
     settings : dict
         The options of the call as JSON values, the seed among them. ``"grid"`` is the shape of x as an
         image or volume, where the regularizer has one.
+    std, resolution : shaped like x, or None
+        With ``uncertainty=True``: ``σ √diag(H⁻¹)`` and ``diag(H⁻¹AᴴWᴴWA)``, for ``H = AᴴWᴴWA + λ²LᴴL``.
     """
 
     x: "Array | da.Array" = field(repr=False)
@@ -103,6 +106,8 @@ class SolutionValues:
     history: tuple[Step, ...] = field(repr=False)
     diagnostics: Diagnostics = field(repr=False)
     settings: Settings = field(repr=False)
+    std: Floats | None = field(default=None, repr=False, kw_only=True)
+    resolution: Floats | None = field(default=None, repr=False, kw_only=True)
 
     def _summary(self) -> list[tuple[str, str]]:
         return [

@@ -4,7 +4,7 @@ from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ..dense.rules import Lam, PerColumn, Rule
+from ..dense.rules import Lam, PerColumn
 from ..errors import InputError, Notice, announce
 from ..formats.access.locations import PathLike, StorageOptions
 from ..operators.types import DataLike, MatrixLike, PenaltyLike, WeightsLike
@@ -14,7 +14,9 @@ from .choose.groups import with_groups
 from .compress.projection import Projection, project
 from .compress.published import published_projection
 from .compress.sketcher import Sketcher
+from .constrain.bounds import BoundsLike
 from .driver import Driver
+from .extras import Extended, Extras
 from .factorization import Factorization, wrap
 from .gaps import solve_apart
 from .inputs import Problem, closed_on_error, start_engine
@@ -38,6 +40,8 @@ def solve(
     groups: DataLike | None = None,
     weights: WeightsLike = None,
     x0: DataLike | None = None,
+    bounds: BoundsLike | None = None,
+    uncertainty: bool = False,
     real: bool = False,
     rtol: float = 1e-3,
     method: Method = "auto",
@@ -75,10 +79,15 @@ def solve(
         The diagonal of W, or a dense or sparse matrix that whitens the noise. A weight of 0 masks a row,
         whose entries in A and b may then be NaN.
     x0 : float, (n,) or (n, r), optional
+    bounds : (lower, upper), optional
+        On x itself, which must be real. Each end is None, a number or (n,).
+    uncertainty : bool
+        Also give ``std`` and ``resolution``. Not with bounds or total variation.
     real : bool
         Minimise over real x, although A or b is complex.
     rtol : float
-        The wanted ``‖x − x_λ‖ / ‖x_λ‖``, where x_λ is the exact minimiser.
+        The wanted ``‖x − x_λ‖ / ‖x_λ‖``, where x_λ is the exact minimiser. With total variation,
+        the wanted relative excess of the objective.
     method : "auto" or "paper"
     tol, rank : optional
         Fix the sketch by an absolute bound on ``‖WA − PPᴴWA‖_F``, or by its rank. The default method
@@ -117,7 +126,8 @@ def solve(
     options, seed = Options(method, rtol, tol, rank, max_rank, max_passes), as_seed(rng)
     problem = Problem(A, L, weights, grid, storage_options, real)
     data = problem.open_data(b, x0)
-    rule = Rule.parse(lam, noise, data.count, shared_lam)
+    extras = Extras.parse(problem.L, bounds, uncertainty, method)
+    rule, noise = extras.rule(lam, noise, data.count, shared_lam)
     if len(data.alike) > 1:
         return solve_apart(solve, arguments, data, rule, problem.inputs)
     rule = with_groups(rule, groups, problem.shape, problem.weighting, storage_options)
@@ -132,8 +142,9 @@ def solve(
     ):
         job = problem.job(engine, problem.resources(engine.client), options, seed, data.count)
         feed = Feed.for_job(job, data, batch_width(job.A.layout))
-        settings = problem.settings(options, seed)
-        output.fill(Driver(job, options), feed, rule, job.history, problem.notices(), settings)
+        settings = problem.settings(options, seed) | extras.settings()
+        solver = Extended(Driver(job, options), extras, feed, settings, noise)
+        output.fill(solver, feed, rule, job.history, problem.notices(), settings)
     announce(output.solution.warnings)
     return output.solution
 
@@ -170,6 +181,7 @@ def factorize(
     """
     options = Options(method, tol=tol, rank=rank, max_rank=max_rank)
     problem = Problem(A, L, weights, grid, storage_options, real)
+    Extras.parse(problem.L, None, False, method)
     saved = None
     if checkpoint is not None:
         from .saved.checkpoint import Checkpoint

@@ -9,12 +9,14 @@ from .compress.projection import Projection
 from .job import Answer, Job
 from .options import Options
 from .plan.costs import Costs
-from .plan.decision import Facts, Move, Outcome, SketchFacts, Way, decide
+from .plan.decision import EFFORT, Facts, Limit, Move, Outcome, SketchFacts, Stop, Way, decide
 from .plan.widths import SAMPLE
 from .routes.interface import Known, Request, Route
 from .routes.iteration import Iteration
 from .routes.paper import AsPublished
 from .routes.sketch import Sketching, rider
+from .routes.whole import whole_problem
+from .small_problem import SmallProblems
 
 
 class Driver:
@@ -44,6 +46,35 @@ class Driver:
             answer, way = self._routes[move.way].advance(request, move, answer), move.way
         assert answer is not None
         return replace(answer, limit=move.limit or answer.limit)
+
+    def small_problems(self, request: Request, solved: Answer | None = None) -> SmallProblems:
+        """Ever more faithful forms of the problem, each with whether λ can be chosen on it.
+
+        They begin with what is known of A if the request has been ``solved``. The last may be A itself.
+        """
+        request = replace(request, columns=max(request.columns, self._columns))
+        answer, way = (solved, Way.SKETCH) if solved and self.projection else (None, None)
+        while True:
+            if answer and answer.resolved:
+                yield self._sketching.small_problem(request), True
+            facts = self._facts(request, way, answer)
+            move = decide(
+                replace(facts, last=facts.last and replace(facts.last, settled=False), effort=EFFORT)
+            )
+            exhausted = (
+                self.projection and self.projection.sketch.saturated and not self.projection.sketch.oblique
+            )
+            if isinstance(move, Stop) or move.way is Way.ITERATE or (answer and exhausted):
+                break
+            answer, way = self._routes[move.way].advance(request, move, answer), move.way
+        iterates = isinstance(move, Move) and not (answer and exhausted)
+        if answer and not answer.resolved and (self._options.max_passes or not iterates):
+            yield self._sketching.small_problem(request), False
+        if iterates or (isinstance(move, Stop) and move.limit is Limit.PASSES):
+            try:
+                yield whole_problem(self.job, request.batch), True
+            finally:
+                self.job.record("refine", self._known.rank)
 
     def _facts(self, request: Request, way: Way | None, answer: Answer | None) -> Facts:
         job, options, known = self.job, self._options, self._known

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..dense.arrays import Array, adjoint, double
-from ..dense.rules import Lam, PerColumn, Rule
+from ..dense.rules import Lam, PerColumn
 from ..errors import Notice, announce
 from ..formats.access.locations import PathLike, StorageOptions
 from ..operators.data import Data
@@ -23,6 +23,8 @@ from ..stream.progress import wanted
 from ..stream.tall import Tall
 from .choose.groups import with_groups
 from .compress.projection import Projection
+from .constrain.bounds import BoundsLike
+from .extras import Extended, Extras
 from .gaps import solve_apart
 from .inputs import check_reach
 from .job import Answer
@@ -31,6 +33,7 @@ from .output import open_output
 from .reweighting import reweighted
 from .right_hand_sides import Feed
 from .routes.interface import Request
+from .small_problem import SmallProblems
 from .solution import Solution
 
 if TYPE_CHECKING:
@@ -51,6 +54,10 @@ class _Direct:
 
     def solve(self, request: Request) -> Answer:
         return self.projection.solve(request.batch, request.rule, self.rtol)
+
+    def small_problems(self, request: Request, solved: Answer | None = None) -> SmallProblems:
+        resolved = request.rule.name == "fixed" or self.solve(request).resolved
+        yield self.projection.small_problem(request.batch), resolved
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +159,8 @@ class Factorization:
         noise: PerColumn | None = None,
         groups: DataLike | None = None,
         x0: DataLike | None = None,
+        bounds: BoundsLike | None = None,
+        uncertainty: bool = False,
         rtol: float = 1e-3,
         shared_lam: bool = False,
         out: PathLike | None = None,
@@ -168,7 +177,8 @@ class Factorization:
         projection, rtol = self._projection, Options(rtol=rtol).rtol
         data = Data(b, x0, self.shape, storage_options)
         weighting = data.adapt(self._weighting, self.settings.get("real", False))
-        rule = Rule.parse(lam, noise, data.count, shared_lam)
+        extras = Extras.parse(projection.space.L.L, bounds, uncertainty, self.settings["method"])
+        rule, noise = extras.rule(lam, noise, data.count, shared_lam)
         if len(data.alike) > 1:
             return solve_apart(Factorization.solve, arguments, data, rule, self._inputs)
         if weighting is not self._weighting:
@@ -181,13 +191,14 @@ class Factorization:
         width = max(64, _BATCH_BYTES // (8 * tallest))
         dtypes = self.settings["dtype"], projection.space.L.L.dtype
         feed = Feed(data, weighting.weights, self._engine, P.edges, Q.edges, width, dtypes)
-        settings = self.settings | {"rtol": rtol}
+        settings = self.settings | {"rtol": rtol} | extras.settings()
+        solver = Extended(_Direct(projection, rtol), extras, feed, settings, noise)
         notices = [n for n in self.warnings if n.code not in ("rank-limited", "shared-null-space")]
         with (
             open_output(out, overwrite, storage_options, [*self._inputs, *data.inputs]) as output,
             self._working(progress, data.lazy_sources, output.targets),
         ):
-            output.fill(_Direct(projection, rtol), feed, rule, [], notices, settings)
+            output.fill(solver, feed, rule, [], notices, settings)
         announce(output.solution.warnings)
         return output.solution
 

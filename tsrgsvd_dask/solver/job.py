@@ -56,6 +56,15 @@ class Batch:
 
 
 @dataclass(frozen=True, eq=False)
+class Spread:
+    """The standard deviation and the resolution of x, both (n, r), and their worst relative rms error."""
+
+    std: Array
+    resolution: Array
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
 class Answer:
     """x for a batch, with one entry per column in each array.
 
@@ -69,6 +78,8 @@ class Answer:
         Whether λ is the one that the rule gives for the full problem.
     rough_residual : bool
         Whether ``residual_norm`` suffers from the part of A that the sketch leaves out.
+    curves : (4, g)
+        With bounds or TV, in place of a spectrum: the λ that were tried, with both norms and GCV at each.
     """
 
     x: Tall
@@ -81,6 +92,8 @@ class Answer:
     resolved: bool
     limit: Limit
     rough_residual: bool = False
+    curves: Array | None = None
+    spread: Spread | None = None
 
     def meets(self, rtol: float) -> bool:
         return self.resolved and bool(np.all(self.error <= rtol))

@@ -87,7 +87,7 @@ def _shared_choice(solver: Solver, feed: Feed, rule: Rule) -> Answer:
     first, *others = feed.spans
     answer = solver.solve(Request(feed.batch(first), rule.take(slice(len(first))), feed.data.count))
     projection = solver.projection
-    if projection is None:
+    if projection is None or answer.curves is not None:
         return answer
     total = projection.spectrum(feed.batch(first)).pooled()
     if not projection.resolves(total, answer.choice.lam[:1]):

@@ -14,12 +14,14 @@ from ..results.solution import Diagnostics, Floats, Settings, SolutionValues, St
 from .compress.projection import Projection
 from .job import Answer
 from .plan.decision import Limit
+from .uncertainty.spread import spread_notices
 
 _ADVICE = {
     Limit.PASSES: "The limit on passes over A was reached; raise max_passes, rtol or the workers' memory.",
     Limit.PRECISION: "Rounding errors set this limit at this λ; use a larger λ, a larger rtol, or A in "
     "float64.",
     Limit.RANK: "The rank is too low for this λ; factorize with a higher rank, or solve from A itself.",
+    Limit.STEPS: "The iteration did not settle; use a larger λ or rtol, or allow the memory to compress A.",
     Limit.METHOD: 'The published algorithm stops at tol or rank, whatever rtol is; use method="auto".',
 }
 
@@ -69,7 +71,13 @@ def make_solution(
             Notice("zero-matrix", "A is zero, so the data say nothing about x.", "Check A and the weights.")
         )
     if failed:
-        notices.append(Notice("not-converged", _shortfall(error, rtol), _ADVICE[failed[0].limit]))
+        notices.append(Notice("not-converged", _shortfall(error, settings), _ADVICE[failed[0].limit]))
+
+    spreads = [answer.spread for answer in answers if answer.spread]
+    notices += spread_notices(spreads)
+
+    def like_x(name: str) -> Floats | None:
+        return np.hstack([getattr(spread, name) for spread in spreads]).reshape(x.shape) if spreads else None
 
     given = rule.name == "fixed" and rule.shared
     about_data = {
@@ -92,16 +100,19 @@ def make_solution(
         history=tuple(history),
         diagnostics=_diagnostics(answers[0], projection),
         settings=settings | about_data,
+        std=like_x("std"),
+        resolution=like_x("resolution"),
     )
 
 
-def _shortfall(error: Array, rtol: float) -> str:
+def _shortfall(error: Array, settings: Settings) -> str:
+    rtol, of = settings["rtol"], "the objective" if settings.get("total_variation") else "x"
     count, worst = np.count_nonzero(~(error <= rtol)), error.max()
     if not count:
         return "Not converged: λ was chosen on too small a part of A, and is probably too large."
     where = f" for {count} of {len(error)} columns" if len(error) > 1 else ""
     found = f"estimated at {worst:.2g}" if np.isfinite(worst) else "too large to estimate"
-    return f"Not converged{where}: the relative error of x is {found}, and rtol is {rtol:g}."
+    return f"Not converged{where}: the relative error of {of} is {found}, and rtol is {rtol:g}."
 
 
 def _diagnostics(answer: Answer, projection: Projection | None) -> Diagnostics:
@@ -110,7 +121,9 @@ def _diagnostics(answer: Answer, projection: Projection | None) -> Diagnostics:
     spectrum, lam = answer.spectrum, answer.lambdas
     if spectrum is None:
         empty = np.zeros(0)
-        return Diagnostics(empty, empty, sigma, bound, empty, empty, empty, empty)
+        return Diagnostics(
+            empty, empty, sigma, bound, *([empty] * 4 if answer.curves is None else answer.curves)
+        )
     curves = spectrum.on_grid(lam)
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = np.sqrt(curves.residual[:, 0]), np.sqrt(curves.penalty[:, 0]) / lam, curves.gcv()[:, 0]

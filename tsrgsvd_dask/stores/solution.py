@@ -20,6 +20,7 @@ from .tall import chunk_rows, read_small, write_columns
 
 KIND = "solution"
 _PER_COLUMN = ("lam", "residual_norm", "seminorm", "error_estimate")
+_SPREAD = ("std", "resolution")
 _CURVES = [field.name for field in fields(Diagnostics) if field.name != "residual_bound"]
 
 
@@ -46,6 +47,8 @@ class SolutionWriter:
                 group.write_array(name, value)
             else:
                 group.attrs[name] = value
+        for name in _SPREAD if solution.std is not None else ():
+            group.write_array(name, getattr(solution, name))
         for name in _CURVES:
             group.write_array(f"diagnostics/{name}", getattr(solution.diagnostics, name))
         group.attrs |= {"rank": solution.rank, "passes": solution.passes, "converged": solution.converged}
@@ -135,6 +138,8 @@ def load_solution(group: StoredGroup) -> SolutionValues:
         values: dict[str, Any] = {
             name: attrs[name] if name in attrs else read_small(group, name, None) for name in _PER_COLUMN
         }
+        if attrs["settings"].get("uncertainty"):
+            values |= {name: read_small(group, name, *group["x"].shape) for name in _SPREAD}
         curves = {name: read_small(group, f"diagnostics/{name}", None) for name in _CURVES}
         return SolutionValues(
             x=lazy_x(group),

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...blocks.random import Stream
 from ...dense import gsvd
-from ...dense.arrays import EPS, Array, adjoint, power
+from ...dense.arrays import EPS, Array, adjoint, double, power
 from ...dense.fit import middle_rows
 from ...dense.gsvd import GSVD
 from ...dense.rules import Rule
@@ -18,6 +18,7 @@ from ..choose.fits import TallFit
 from ..job import Answer, Batch, Job, relative
 from ..plan.decision import Limit
 from ..plan.widths import PROBES
+from ..small_problem import SmallProblem
 from .accuracy import Accuracy, Reach
 from .range_finder import Carried, Sketch
 from .subspace import Subspace
@@ -65,6 +66,15 @@ class Projection:
             return sketch.P.view(_left_and_data, batch.b, prior(), engine.put(pair.U), width=sum(beta.shape))
 
         return TallFit(engine, pair, beta, sample, rows)
+
+    def small_problem(self, batch: Batch, carried: Carried | None = None) -> SmallProblem:
+        """The sketch and the data's coordinates in it, brought to this process."""
+        sketch, accuracy = self.sketch, self.accuracy
+        Bt, tail = (part.to_numpy() for part in (sketch.Bt, sketch.tail))
+        B = np.ascontiguousarray(adjoint(Bt), double(Bt.dtype))
+        inside, outside = self._coordinates(Batch(batch.b), carried)
+        leak = carried.leak.to_numpy() if carried else None
+        return SmallProblem(B, inside, outside, accuracy.rows, tail, leak, sketch.oblique, accuracy.eps)
 
     def resolves(self, spectrum: Spectrum, lam: Array) -> bool:
         return self.sketch.saturated or bool(self.accuracy.resolves(spectrum, lam).all())

@@ -10,6 +10,8 @@ from .widths import Room
 
 #: Unless the user sets a limit on passes, a batch is given up after this many products with AᴴA.
 _MOST_STEPS = 2000
+#: Iterating with bounds or total variation, or for error bars, takes about so many times the products.
+EFFORT = 30.0
 
 
 class Way(Enum):
@@ -27,6 +29,7 @@ class Limit(Enum):
     PASSES = auto()
     PRECISION = auto()
     METHOD = auto()
+    STEPS = auto()
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,7 @@ class Facts:
     preconditioned: bool = False
     sketch: SketchFacts | None = None
     last: Outcome | None = None
+    effort: float = 1.0
 
     @property
     def most_steps(self) -> float:
@@ -141,7 +145,7 @@ def _first_move(facts: Facts) -> Move:
 def _cheapest(facts: Facts, sketch: SketchFacts, resolved: bool) -> Move:
     """Grow the sketch fourfold, factor A completely, or iterate."""
     costs, room, sigma, rank = facts.costs, facts.room, sketch.sigma, len(sketch.sigma)
-    steps = expected_steps(sketch.missed, rank, facts.options.rtol, resolved)
+    steps = facts.effort * expected_steps(sketch.missed, rank, facts.options.rtol, resolved)
     searched = 0 if resolved else facts.searched
     iterating = costs.iteration(rank, steps, facts.columns, searched)
 

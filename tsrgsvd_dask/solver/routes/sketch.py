@@ -2,11 +2,13 @@
 
 from ...stream.tall import Tall
 from ..compress.projection import project
+from ..compress.range_finder import Carried
 from ..compress.sketcher import Sketcher
-from ..job import Answer, Job
+from ..job import Answer, Batch, Job
 from ..options import Options
 from ..plan.decision import Move
 from ..plan.widths import MOST_CARRIED
+from ..small_problem import SmallProblem
 from .interface import Known, Request
 
 
@@ -20,6 +22,12 @@ class Sketching:
     def __init__(self, job: Job, options: Options, known: Known) -> None:
         self._job, self._rtol, self._known = job, options.rtol, known
         self.sketcher = Sketcher(job, options)
+        self._carried: tuple[Batch, Carried | None] | None = None
+
+    def small_problem(self, request: Request) -> SmallProblem:
+        assert self._known.projection is not None
+        rode = self._carried if self._carried and self._carried[0] is request.batch else (None, None)
+        return self._known.projection.small_problem(request.batch, rode[1])
 
     def advance(self, request: Request, move: Move, previous: Answer | None) -> Answer:
         known, b, carried = self._known, rider(request), None
@@ -32,6 +40,7 @@ class Sketching:
                 sketch = self.sketcher.start(b, keep_basis=request.rule.name == "cv")
             known.projection = None  # Freed before the next is made.
             known.projection, carried = project(self._job, sketch), sketch.carried
+            self._carried = request.batch, carried
         answer = known.projection.solve(request.batch, request.rule, self._rtol, carried)
         self._job.record("sketch", known.rank, answer.error.max())
         return answer

@@ -7,9 +7,9 @@ from numpy.typing import DTypeLike
 from ...blocks.memory import Edges
 from ...dense.gsvd import GSVD
 from ...errors import InputError
-from ...operators.penalty import TallPenalty
+from ...operators.penalty import TallPenalty, open_penalty
 from ...operators.weighting import Weighting
-from ...regularizers import derivative, identity
+from ...regularizers import derivative, identity, total_variation
 from ...regularizers.base import Penalty
 from ...regularizers.matrix import as_penalty
 from ...stores.staging import StagedGroup, StoredGroup
@@ -128,6 +128,8 @@ def _read_penalty(group: StoredGroup, n: int) -> Penalty:
     described = group.attrs["regularizer"]
     if described["kind"] == "identity":
         return as_penalty(identity(described["grid"]), n)
+    if described["kind"] == "total_variation":
+        return open_penalty(total_variation(described["grid"]), n)
     if described["kind"] == "derivative":
         return as_penalty(derivative(described["grid"], described["order"]), n)
     return as_penalty(_read_sparse(group, "L", tuple(described["shape"])), n)

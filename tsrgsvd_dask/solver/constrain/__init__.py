@@ -1,0 +1,1 @@
+"""Bounds and total variation, solved on the compressed problem."""

@@ -1,0 +1,42 @@
+"""WA itself in the form that the constrained solvers take, for a problem that no compression serves."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ...blocks.memory import Edges
+from ...dense.arrays import Array, double
+from ...operators.matrix import InMemory
+from ...stream.tall import Tall
+from ..job import Batch, Job
+from ..small_problem import SmallProblem
+
+
+def whole_problem(job: Job, batch: Batch) -> SmallProblem:
+    """B is WA if that is sparse and in memory, and else an operator whose every product reads A."""
+    A, beta = job.A, batch.b.to_numpy()
+    beta, outside = beta.astype(double(beta.dtype)), np.zeros(batch.b.width)
+    if isinstance(A.matrix, InMemory) and scipy.sparse.issparse(A.matrix.array):
+        B = scipy.sparse.csr_array(A.matrix.array, dtype=double(A.dtype))
+        A.passes += not A.passes
+        return SmallProblem(
+            B if A.weights is None else (B * A.weights[:, None]).tocsr(), beta, outside, A.rows
+        )
+
+    def reading(product: Callable[[Tall], Tall], edges: Edges) -> Callable[[Array], Array]:
+        def apply(X: Array) -> Array:
+            block, width = X.reshape(len(X), -1), A.layout.pass_width
+            parts = []
+            for start in range(0, block.shape[1], width):
+                job.begin("iterating")
+                parts.append(product(Tall.of(A.engine, edges, block[:, start : start + width])).to_numpy())
+            return np.hstack(parts, dtype=double(A.dtype, X.dtype)).reshape(-1, *X.shape[1:])
+
+        return apply
+
+    forward, back = reading(A.forward, A.column_edges), reading(A.backward, A.row_edges)
+    B = LinearOperator(A.shape, forward, back, forward, double(A.dtype), back)
+    normal = reading(A.normal, A.column_edges)
+    return SmallProblem(B, beta, outside, A.rows, eps=A.eps, normal=normal, reads_left=lambda: job.steps_left)
