@@ -51,9 +51,8 @@ def factorize(
     if checkpoint is not None and overlapped_input(place, [checkpoint]):
         raise InputError("--checkpoint and the output must be separate stores, neither inside the other")
     A, L = setup.open(matrix, storage)
-    keywords = {"weights": setup.weights, "grid": setup.grid, "checkpoint": checkpoint, **setup.sketch}
     with cluster.connect(worthwhile=setup.wants_cluster(A, cluster, storage)) as client:
-        F = api.factorize(A, L, rng=seed, client=client, **keywords, **shared)
+        F = api.factorize(A, L, checkpoint=checkpoint, rng=seed, client=client, **setup.keywords, **shared)
         F.save(output, overwrite=overwrite, **shared)
     seconds = time.perf_counter() - started
     fields = {name: getattr(F, name) for name in ("shape", "rank", "passes", "residual_bound")}

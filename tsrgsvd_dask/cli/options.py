@@ -22,7 +22,7 @@ Decorator = Callable[[Command], Command]
 Storage = dict[str, object] | None
 Ends = tuple[float | None, float | None]
 
-_RULES = ("auto", "gcv", "lcurve", "discrepancy")
+_RULES = ("auto", "gcv", "lcurve", "discrepancy", "cv")
 _TRUTHS = {"true": True, "false": False}
 
 

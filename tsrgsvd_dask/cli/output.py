@@ -15,6 +15,7 @@ DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
 # The library's messages name Python keywords. These patterns find them, but not within a path.
 _AS_FLAGS = (
     (r" \(overwrite=True\)", ""),
+    (r"(?<![^\s(])(real|uncertainty)=True", r"--\1"),
     (r'(?<!\S)(lam|method)="(\w+)"', r"--\1 \2"),
     (r"(?<!\S)(max|memory|shared)_(passes|rank|limit|lam)(?=[,;.]?(?: |$))", r"--\1-\2"),
 )

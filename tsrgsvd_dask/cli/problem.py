@@ -1,6 +1,8 @@
 """The flags that define A, L and the sketch, which ``solve``, ``factorize`` and ``plan`` share."""
 
 import math
+import os
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +15,12 @@ from .output import say
 if TYPE_CHECKING:
     from ..formats.open import Opened
     from ..regularizers import Regularizer
+    from ..regularizers.total_variation import TotalVariation
     from ..solver.factorization import Factorization
 
-_ORDERS = {"identity": 0, "d1": 1, "d2": 2}
+    Penalty = Opened | Regularizer | TotalVariation
+
+_NAMED = ("identity", "d1", "d2", "tv")
 _RESULTS = ("factorization", "solution", "volume")
 
 
@@ -25,7 +30,8 @@ class Setup:
 
     reg: str | None
     grid: tuple[int, ...] | None
-    weights: str | None
+    weights: str | float | None
+    real: bool
     method: str | None
     tol: float | None
     rank: int | None
@@ -42,16 +48,22 @@ class Setup:
         }
 
     @property
-    def files(self) -> list[str]:
-        """The inputs that the flags name."""
-        return [path for path in (None if self._order is not None else self.reg, self.weights) if path]
+    def keywords(self) -> dict[str, Any]:
+        """Those, and the rest of what ``solve`` and ``factorize`` both take."""
+        return self.sketch | {"weights": self.weights, "grid": self.grid, "real": self.real}
 
     @property
-    def _order(self) -> int | None:
-        """Of the differences in L; None if L is in a file."""
-        return _ORDERS.get("identity" if self.reg is None else self.reg.lower())
+    def files(self) -> list[str]:
+        """The inputs that the flags name."""
+        return [path for path in (None if self._name else self.reg, self.weights) if isinstance(path, str)]
 
-    def open(self, location: str, storage_options: Storage) -> "tuple[Opened, Opened | Regularizer]":
+    @property
+    def _name(self) -> str | None:
+        """Of the penalty; None if it is in a file."""
+        name = "identity" if self.reg is None else self.reg.lower()
+        return name if name in _NAMED else None
+
+    def open(self, location: str, storage_options: Storage) -> "tuple[Opened, Penalty]":
         """A and L, in forms that the library takes without reading their files again."""
         from ..formats.access.locations import display_name
         from ..formats.open import Opened
@@ -64,26 +76,33 @@ class Setup:
         n = as_matrix(A, storage_options).shape[1]
         return A, self._penalty(n, self.grid or (n,), storage_options)
 
-    def _penalty(self, n: int, grid: tuple[int, ...], storage_options: Storage) -> "Opened | Regularizer":
+    def _penalty(self, n: int, grid: tuple[int, ...], storage_options: Storage) -> "Penalty":
         from .. import regularizers
         from ..formats.open import Opened
 
         if math.prod(grid) != n:
             raise InputError(f"--grid {shape_text(grid)} has {math.prod(grid)} points, but A has {n} columns")
-        if (order := self._order) is not None:
-            return regularizers.derivative(grid, order) if order else regularizers.identity(grid)
+        match self._name:
+            case "identity":
+                return regularizers.identity(grid)
+            case "d1" | "d2" as name:
+                return regularizers.derivative(grid, int(name[1]))
+            case "tv":
+                return regularizers.total_variation(grid)
         try:
             return Opened.at(str(self.reg), storage_options=storage_options, expect="matrix")
         except InputError as error:
-            raise InputError(f"--reg takes identity, d1, d2 or a file: {error}") from None
+            raise InputError(f"--reg takes identity, d1, d2, tv or a file: {error}") from None
 
     def check_same(self, factorization: "Factorization", storage_options: Storage) -> None:
         """Refuse a flag that asks for something other than what was factored."""
         from ..operators.data import origin
 
-        stored = factorization.settings
-        given = vars(self) | {"grid": self.grid and list(self.grid), "weights": origin(self.weights)}
-        if self.reg is not None and self._order is not None:
+        stored = dict(factorization.settings)
+        stored["weights"] = stored.get("weights") or ("its own" if stored.get("weighted") else None)
+        given = vars(self) | {"grid": self.grid and list(self.grid), "real": self.real or None}
+        given["weights"] = origin(self.weights) or self.weights
+        if self.reg is not None and self._name:
             given["reg"] = repr(self._penalty(factorization.shape[1], tuple(stored["grid"]), storage_options))
         else:
             given["reg"] = origin(self.reg)
@@ -92,7 +111,7 @@ class Setup:
             if value is not None and value != fixed:
                 raise InputError(
                     f"--{name.replace('_', '-')} is fixed by the factorization, which has "
-                    f"{'none' if fixed is None else fixed}: leave the flag out, or run factorize again"
+                    f"{fixed or 'none'}: leave the flag out, or run factorize again"
                 )
 
     def wants_cluster(self, A: "Opened", cluster: Cluster, storage_options: Storage) -> bool:
@@ -108,16 +127,28 @@ class Setup:
         return plan(A, **self.sketch, **local, storage_options=storage_options).worth_a_cluster
 
 
+def _weights(ctx: click.Context, param: click.Parameter, text: str | None) -> str | float | None:
+    if text is None or os.path.exists(text) or not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text.lower()):
+        return text
+    return Number().convert(text, param, ctx)
+
+
 setup_options = bundled(
     "setup",
     Setup,
     click.option(
         "--reg",
-        metavar="identity|d1|d2|FILE",
-        help="L: first or second differences, or a matrix.  [default: identity]",
+        metavar="identity|d1|d2|tv|FILE",
+        help="The penalty: first or second differences, total variation, or a matrix L.  [default: identity]",
     ),
     click.option("--grid", type=Shape(), help="x is an image or volume of this shape, such as 64x64."),
-    click.option("--weights", metavar="FILE", help="The diagonal of W. A weight of 0 masks a datum."),
+    click.option(
+        "--weights",
+        metavar="FILE|NUMBER",
+        callback=_weights,
+        help="W: its diagonal, where 0 masks a datum, or a matrix that whitens the noise.",
+    ),
+    click.option("--real", is_flag=True, help="Seek a real x, although A or B is complex."),
     click.option(
         "--method", type=click.Choice(["auto", "paper"]), help="paper: as published.  [default: auto]"
     ),

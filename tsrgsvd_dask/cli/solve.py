@@ -8,11 +8,12 @@ import click
 
 from ..errors import InputError
 from . import options
-from .options import Cluster, Count, Number, examples
+from .options import Bounds, Cluster, Count, Number, examples
 from .output import finish
 from .problem import Setup, setup_options
 
 if TYPE_CHECKING:
+    from ..dense.arrays import Array
     from ..solver.solution import Solution
 
 _FIELDS = ("lam", "rank", "passes", "residual_norm", "seminorm", "error_estimate", "converged")
@@ -25,6 +26,8 @@ _OTHER_FORMATS = (".npz", ".txt", ".tsv", ".dat", ".mtx", ".h5", ".hdf5", ".nc",
         "tsrgsvd solve A.zarr b.npy -o x.zarr --reg d1",
         "tsrgsvd solve data.mat:A data.mat:b -o x.mat --reg d2 --grid 64x64",
         "tsrgsvd solve A.zarr b.csv -o x.zarr --noise 0.02 --scheduler tcp://HOST:8786",
+        "tsrgsvd solve A.zarr b.npy -o x.zarr --reg tv --grid 64x64 --bounds 0:",
+        "tsrgsvd solve A.zarr b.npy -o x.zarr --reg d1 --groups lines.csv --uncertainty",
         "tsrgsvd solve F.zarr frames.npy -o x.zarr --shared-lam",
     )
 )
@@ -33,9 +36,19 @@ _OTHER_FORMATS = (".npz", ".txt", ".tsv", ".dat", ".mtx", ".h5", ".hdf5", ".nc",
 @options.output_option("A Zarr group with x and its diagnostics; or x alone, as .npy, .mat or .csv.")
 @setup_options
 @options.lam_option
+@click.option(
+    "--groups", metavar="FILE", help="A label for each datum; cross-validation holds equal ones out together."
+)
 @click.option("--noise", type=Number(zero=True), help="Norm of the weighted noise, for the discrepancy rule.")
 @click.option("--shared-lam", is_flag=True, help="Choose one lambda for all columns of B.")
 @click.option("--x0", metavar="FILE", help="The prior.  [default: zero]")
+@click.option(
+    "--bounds",
+    type=Bounds(files=True),
+    metavar="LOW:HIGH|FILE",
+    help="Keep x within these, such as 0: or -1:1. A file has both ends for each entry.",
+)
+@click.option("--uncertainty", is_flag=True, help="Also store the std and the resolution of each entry of x.")
 @click.option("--rtol", type=Number(), default=1e-3, show_default=True, help="Relative accuracy of x.")
 @click.option("--max-passes", type=Count(), help="Read A at most N times.")
 @options.common_options
@@ -65,9 +78,14 @@ def solve(
     if (suffix := os.path.splitext(display_name(output))[1].lower()) in _OTHER_FORMATS:
         raise InputError(f"cannot write {suffix} files: the output must be .zarr, .npy, .mat or .csv")
     as_file = export.is_export_path(output)
-    inputs = [matrix, data, *setup.files, *filter(None, [keywords["x0"]])]
+    if as_file and keywords["uncertainty"]:
+        raise InputError(f"a {suffix} file holds x alone: --uncertainty needs -o OUT.zarr")
+    named = [keywords[name] for name in ("x0", "groups", "bounds")]
+    inputs = [matrix, data, *setup.files, *(path for path in named if isinstance(path, str))]
     (export.check_exportable if as_file else check_writable)(output, inputs=inputs, **place)
     keywords["out"] = None if as_file else output
+    if isinstance(keywords["bounds"], str):
+        keywords["bounds"] = _read_bounds(keywords["bounds"], storage)
 
     if stored_kind(matrix, storage_options=storage) == "factorization":
         with cluster.connect() as client:
@@ -77,12 +95,29 @@ def solve(
             solution = factorization.solve(data, **keywords)
     else:
         A, L = setup.open(matrix, storage)
-        keywords |= {"weights": setup.weights, "grid": setup.grid, "max_passes": max_passes, **setup.sketch}
         with cluster.connect(worthwhile=setup.wants_cluster(A, cluster, storage)) as client:
-            solution = api.solve(A, data, L, rng=seed, client=client, **keywords)
+            solution = api.solve(
+                A, data, L, max_passes=max_passes, rng=seed, client=client, **setup.keywords, **keywords
+            )
     if as_file:
         export.export(solution.x, output, **place)
     return finish_solution(solution, display_name(output), time.perf_counter() - started, as_json)
+
+
+def _read_bounds(path: str, storage_options: options.Storage) -> "tuple[Array, Array]":
+    from ..formats.access.locations import display_name
+    from ..formats.open import read_array
+
+    try:
+        ends = read_array(path, storage_options=storage_options, expect="matrix")
+    except InputError as error:
+        raise InputError(f"--bounds takes LOW:HIGH or a file: {error}") from None
+    if ends.ndim != 2 or ends.shape[1] != 2:
+        raise InputError(
+            f"--bounds {display_name(path)} has shape {ends.shape}, but needs two columns: the lower and the "
+            "upper bound of each entry of x, with -Inf or Inf for none"
+        )
+    return ends[:, 0], ends[:, 1]
 
 
 def finish_solution(

@@ -9,22 +9,34 @@ from typing import TYPE_CHECKING
 from ..errors import require
 from .axes import checked
 from .curves import convergence, gcv, lcurve, picard, spectrum
-from .images import slices, solution
+from .images import resolution, slices, solution, std
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..results.solution import SolutionValues
 
-__all__ = ["convergence", "gcv", "lcurve", "overview", "picard", "slices", "solution", "spectrum"]
+__all__ = [
+    "convergence",
+    "gcv",
+    "lcurve",
+    "overview",
+    "picard",
+    "resolution",
+    "slices",
+    "solution",
+    "spectrum",
+    "std",
+]
 
 
 def overview(result: "SolutionValues", *, figure: "Figure | None" = None) -> "Figure":
-    """Draw all six pictures on ``figure``, or on a new pyplot figure, and return it."""
-    checked(result)
+    """Draw all the pictures on ``figure``, or on a new pyplot figure, and return it."""
+    uncertainty = (std, resolution) if checked(result).std is not None else ()
+    pictures = (solution, *uncertainty, lcurve, gcv, picard, spectrum, convergence)
+    rows = -(-len(pictures) // 3)
     if figure is None:
-        figure = require("matplotlib.pyplot", "plot").figure(figsize=(13, 7.5), layout="constrained")
-    pictures = (solution, lcurve, gcv, picard, spectrum, convergence)
-    for draw, ax in zip(pictures, figure.subplots(2, 3).flat, strict=True):
-        draw(result, ax=ax)
+        figure = require("matplotlib.pyplot", "plot").figure(figsize=(13, 3.75 * rows), layout="constrained")
+    for place, draw in enumerate(pictures, 1):
+        draw(result, ax=figure.add_subplot(rows, 3, place))
     return figure

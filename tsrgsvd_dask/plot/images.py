@@ -1,4 +1,4 @@
-"""The solution itself: a curve, an image, or slices of a volume."""
+"""The solution and its uncertainty: a curve, an image, or slices of a volume."""
 
 import math
 from collections.abc import Sequence
@@ -36,18 +36,73 @@ def solution(
 ) -> "Axes":
     """x as a curve, an image or slices of a volume, according to its grid.
 
+    A curve lies in a band of two standard deviations, if the solve gave them.
+
     ``column`` picks a right-hand side, and only that is read of a stored x. ``grid`` is the shape of x in C
     order, by default the solve's. An image takes the colour map ``cmap``, and shows a complex x's modulus.
     """
-    x = checked(result).x
-    n, columns = x.shape[0], x.shape[1] if x.ndim == 2 else 1
+    x, title = _column(checked(result), result.x, "Solution", column, grid)
+    ax = _draw(x, title, "x", ax, cmap)
+    if x.ndim <= 1 and result.std is not None:
+        spread = 2 * _column(result, result.std, "", column, grid)[0]
+        parts = (x.real, x.imag) if np.iscomplexobj(x) else (x,)
+        for part, line in zip(parts, ax.lines[-len(parts) :], strict=True):
+            low, high, colour = part - spread, part + spread, line.get_color()
+            band = ax.fill_between(np.arange(x.size), low, high, color=colour, alpha=0.25, linewidth=0)
+        band.set_label("± 2 std")
+        ax.legend(fontsize="small")
+    return ax
+
+
+def std(
+    result: SolutionValues,
+    *,
+    ax: "Axes | None" = None,
+    column: int = 0,
+    grid: Sequence[int] | None = None,
+    cmap: Colours = "magma",
+) -> "Axes":
+    """The standard deviation of each entry of x. The keywords are those of ``solution``."""
+    values, title = _column(result, checked(result).std, "Standard deviation", column, grid)
+    return _from_zero(_draw(values, title, "std", ax, cmap))
+
+
+def resolution(
+    result: SolutionValues,
+    *,
+    ax: "Axes | None" = None,
+    column: int = 0,
+    grid: Sequence[int] | None = None,
+    cmap: Colours = "cividis",
+) -> "Axes":
+    """The share of each entry of x that the data decide. The keywords are those of ``solution``."""
+    values, title = _column(result, checked(result).resolution, "Resolution", column, grid)
+    return _from_zero(_draw(values, title, "resolution", ax, cmap))
+
+
+def _column(
+    result: SolutionValues,
+    field: "Array | dask.array.Array | None",
+    title: str,
+    column: int,
+    grid: Sequence[int] | None,
+) -> tuple[Array, str]:
+    """One column of a field that is shaped like x, on its grid, and a title that says which."""
+    if field is None:
+        raise InputError(f"this solution has no {title.lower()}: solve with uncertainty=True")
+    n, columns = field.shape[0], field.shape[1] if field.ndim == 2 else 1
     if not -columns <= column < columns:
         raise InputError(f"there is no column {column}: x has {columns}")
     sizes = np.ravel(result.settings.get("grid") or n if grid is None else grid).tolist()
     if math.prod(sizes) != n or min(sizes) < 1 or len(sizes) > 3:
         raise InputError(f"the grid must have up to 3 axes and {n} points, as x has; it is {tuple(sizes)}")
-    values = np.asarray(x[:, column] if x.ndim == 2 else x).reshape(sizes).squeeze()
-    title = "Solution" if columns == 1 else f"Solution, column {column % columns} of {columns}"
+    values = np.asarray(field[:, column] if field.ndim == 2 else field).reshape(sizes).squeeze()
+    return np.atleast_1d(
+        values
+    ), title if columns == 1 else f"{title}, column {column % columns} of {columns}"
+
+
+def _draw(values: Array, title: str, name: str, ax: "Axes | None", cmap: Colours) -> "Axes":
     if values.ndim == 3:
         return titled(slices(values, ax=ax, cmap=cmap), title)
     ax = titled(ax, title)
@@ -56,15 +111,23 @@ def solution(
         _colour_bar(ax, image, np.iscomplexobj(values), below=False)
         ax.locator_params(integer=True)
         return ax
-    marker = "." if n <= 40 else ""
+    marker = "." if values.size <= 40 else ""
     if np.iscomplexobj(values):
         ax.plot(values.real, marker=marker, label="real part")
         ax.plot(values.imag, marker=marker, label="imaginary part")
         ax.legend(fontsize="small")
     else:
         ax.plot(values, marker=marker)
-    ax.set(xlabel="index", ylabel="x")
+    ax.set(xlabel="index", ylabel=name)
     ax.grid(alpha=0.25)
+    return ax
+
+
+def _from_zero(ax: "Axes") -> "Axes":
+    """A curve that hardly varies should look so."""
+    if not ax.images:
+        ax.update_datalim([(0, 0)])
+        ax.autoscale_view()
     return ax
 
 

@@ -9,7 +9,7 @@ from .. import plot
 from ..results.solution import SolutionValues
 from ..stores.solution import load_solution
 from ..stores.staging import StoredGroup
-from .html import facts, picture, tag
+from .html import Markup, facts, picture, tag
 from .sections import diagnostics, section, settings_table, store_page, verdict, warning_boxes
 
 if TYPE_CHECKING:
@@ -31,9 +31,24 @@ def solution_page(group: StoredGroup) -> str:
         verdict(result.converged, np.max(result.error_estimate), result.settings["rtol"]),
         *warning_boxes(result.warnings),
         *section("Result", tag("div", facts(result._summary()), *pictures, css="result")),
+        *_uncertainty(result, (5.2, 4.4) if axes == 2 else _WIDE if axes == 3 else (5.2, 3.2)),
         *diagnostics(result, "These curves are those of the first right-hand side." if several else ""),
         *section("Settings", settings_table(result.settings)),
     )
+
+
+def _uncertainty(result: SolutionValues, size: tuple[float, float]) -> list[Markup]:
+    if result.std is None:
+        return []
+    note = (
+        "These assume white Gaussian noise in the weighted data, and an x as smooth as L and λ expect. "
+        "They know nothing of errors in A."
+    )
+    pictures = [
+        picture(partial(plot.std, result), "How far each entry of x could be from the truth.", size),
+        picture(partial(plot.resolution, result), "1: set by the data alone. 0: by L and the prior.", size),
+    ]
+    return section("Uncertainty", tag("p", note), tag("div", *pictures, css="result"))
 
 
 def _columns(result: SolutionValues, *, ax: "Axes") -> "Axes":
