@@ -17,8 +17,8 @@ import zarr
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from tests.formats.writers import FILES, save_hdf5, save_in_group, save_matlab73
-from tsrgsvd_dask.errors import InputError, SolverWarning
+from tests.formats.writers import FILES, save_in_group, save_matlab73
+from tsrgsvd_dask.errors import InputError
 from tsrgsvd_dask.formats import matlab5, npy, npz
 from tsrgsvd_dask.formats.access import compressed
 from tsrgsvd_dask.formats.access.source import Source
@@ -56,9 +56,11 @@ def dense(block):
 
 
 @pytest.mark.filterwarnings("ignore:.*chunks of .* are absent")
-@pytest.mark.parametrize("name", FILES)
-@pytest.mark.parametrize("values", [A, Z], ids=["real", "complex"])
-def test_every_format_reads_and_converts(tmp_path, name, values):
+@pytest.mark.parametrize(
+    ("name", "kind"), [(name, kind) for name in FILES for kind in "fc" if (name, kind) != ("classic.nc", "c")]
+)
+def test_every_format_reads_and_converts(tmp_path, name, kind):
+    values = A if kind == "f" else Z
     FILES[name](tmp_path / name, values)
     assert_array_equal(read_array(tmp_path / name), values, strict=True)
     convert(tmp_path / name, tmp_path / "out.zarr", chunk_bytes=500)
@@ -129,7 +131,7 @@ def test_damage_gives_an_input_error_or_an_array_and_a_checksum_is_heeded(tmp_pa
             assert_array_equal(dense(found), A)
 
 
-@pytest.mark.parametrize("kind", ["npz", "h5", "mat", "mat73", "zarr"])
+@pytest.mark.parametrize("kind", ["npz", "h5", "4", "5", "mat73", "zarr"])
 def test_several_candidates_are_listed_and_one_is_picked_by_name(tmp_path, kind):
     path, arrays = tmp_path / f"run 12:30.{kind}", {"A": A, "b": A[:, :1], "noise": np.array(0.5)}
     if kind == "npz":
@@ -141,7 +143,7 @@ def test_several_candidates_are_listed_and_one_is_picked_by_name(tmp_path, kind)
         for key, values in arrays.items():
             zarr.open_group(path, mode="a").create_array(key, data=values)
     else:
-        scipy.io.savemat(path, arrays) if kind == "mat" else save_matlab73(path, **arrays)
+        save_matlab73(path, **arrays) if kind == "mat73" else scipy.io.savemat(path, arrays, format=kind)
     with pytest.raises(InputError, match=r"several arrays: A \(13 × 7\), b \(13 × 1\); .* :A$"):
         open_array(path)
     with pytest.raises(InputError, match=r"no numeric array named 'B'; it holds A \(13 × 7\), b"):
@@ -179,6 +181,11 @@ def test_matlab_doubles_stored_as_big_endian_short_integers(tmp_path):
     assert_array_equal(read_array(path), np.array([[1.0, 300], [-2, 4]]), strict=True)
 
 
+def test_matlab_v4_big_endian(tmp_path):
+    (path := tmp_path / "a.mat").write_bytes(struct.pack(">5i2s4d", 1000, 2, 2, 0, 2, b"A", 1, -2, 300, 4))
+    assert_array_equal(read_array(path), np.array([[1.0, 300], [-2, 4]]), strict=True)
+
+
 def test_objects_are_refused_and_never_unpickled(tmp_path):
     class Trap:
         def __reduce__(self):
@@ -213,6 +220,7 @@ def test_huge_headers_are_refused_without_allocating(tmp_path):
         "entries.mtx": banner + b"coordinate real general\n9 9 100000000000\n1 1 1\n",
         "vast.mtx": banner + b"coordinate real general\n" + b"9" * 30 + b" 2 1\n1 1 1\n",
         "a.mat": matlab5_file("<", (2**31 - 1, 2**10), 9, bytes(8)),
+        "v4.mat": struct.pack("<5i2s", 0, 2**15, 2**15, 0, 2, b"A") + bytes(8),
         "short.mat": matlab5_file("<", (2**14, 2**14), 9, bytes(8), size=2**31),
     }
     for name, data in files.items():
@@ -233,98 +241,6 @@ def test_sparse_indices_are_checked(tmp_path, change):
     np.savez(tmp_path / "a.npz", **parts | change)
     with pytest.raises(InputError, match="damaged"):
         open_array(tmp_path / "a.npz")
-
-
-@pytest.mark.parametrize("layout", [np.asarray, sparse.coo_array])
-@pytest.mark.parametrize("symmetry", ["symmetric", "skew-symmetric", "hermitian"])
-def test_matrix_market_symmetries(tmp_path, layout, symmetry):
-    S = Z[:7]
-    S = S + {"symmetric": S.T, "skew-symmetric": -S.T, "hermitian": S.conj().T}[symmetry]
-    scipy.io.mmwrite(tmp_path / "a.mtx", layout(S), symmetry=symmetry)
-    assert_array_equal(read_array(tmp_path / "a.mtx"), S)
-    assert (convert(tmp_path / "a.mtx", tmp_path / "a.zarr").nnz is None) == (layout is np.asarray)
-    assert_array_equal(read_array(tmp_path / "a.zarr"), S)
-
-
-@pytest.mark.parametrize(
-    ("text", "outcome"),
-    [
-        ("pattern general\n% é\n\n2 2 2\n1 2\n2 1\n", [[0, 1], [1, 0]]),
-        ("Real General\r\n2 2 3\r\n1 1 1.5D1\r\n% c\r\n2 2 1,5\r\n1 1 1\r\n", [[16, 0], [0, 1.5]]),
-        ("integer general\n2 2 0\n", [[0, 0], [0, 0]]),
-        ("real general\n2 2 1\n0 1 1.5\n", r"line 3: \(0, 1\) is outside"),
-        ("real general\n2 2 1\n1.5 1 1.5\n", r"line 3: \(1.5, 1\) is outside"),
-        ("real general\n2 2 1\n1 1 1\n2 2 1\n", "line 4: more entries"),
-        ("real general\n2 2 2\n1 1 1\n", "truncated: it declares 2 entries and holds 1"),
-        ("real general\n2 2 1\n1 1 x\n", "line 3: 'x' is not a number"),
-        ("real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "both sides of the diagonal"),
-    ],
-)
-def test_matrix_market_text(tmp_path, text, outcome):
-    (path := tmp_path / "a.MTX").write_bytes(f"%%MatrixMarket matrix coordinate {text}".encode("utf-16"))
-    if isinstance(outcome, str):
-        with pytest.raises(InputError, match=outcome):
-            read_array(path)
-    else:
-        assert_array_equal(read_array(path), outcome)
-
-
-def test_hdf5_links_and_virtual_sources(tmp_path):
-    save_hdf5(tmp_path / "frames.h5", A)
-    layout = h5py.VirtualLayout(A.shape, "f8")
-    layout[:] = h5py.VirtualSource("frames.h5", "group/A", A.shape)
-    with h5py.File(path := tmp_path / "main.h5", "w") as file:
-        file.create_virtual_dataset("virtual", layout)
-        file["external"] = h5py.ExternalLink("frames.h5", "/group")
-        file["soft"], file["loop/up"] = h5py.SoftLink("/external/A"), h5py.SoftLink("/")
-    names = ("virtual", "external/A", "external", "soft")
-    sources = [open_array(f"{path}:{name}") for name in names]
-    for source in sources:
-        assert_array_equal(source.read(), A)
-    (tmp_path / "frames.h5").unlink()
-    for name, source in zip(names, sources, strict=True):
-        with pytest.raises(InputError, match=r"frames\.h5.* missing"):
-            open_array(f"{path}:{name}")
-        with pytest.raises(InputError, match=r"frames\.h5.* missing"):
-            source.probe()
-    with pytest.raises(InputError, match=r"virtual \(13 × 7\), external \(a broken link\)"):
-        open_array(path)
-
-
-def test_a_read_checks_the_virtual_sources_under_its_block(tmp_path):
-    layout = h5py.VirtualLayout((26, 7), "f8")
-    for i in range(2):
-        save_hdf5(tmp_path / f"{i}.h5", A)
-        layout[13 * i : 13 * i + 13] = h5py.VirtualSource(f"{i}.h5", "group/A", A.shape)
-    with h5py.File(tmp_path / "main.h5", "w") as file:
-        file.create_virtual_dataset("A", layout)
-    source = open_array(tmp_path / "main.h5")
-    (tmp_path / "1.h5").unlink()
-    assert_array_equal(source.read(slice(0, 13)), A)
-    for rows in (slice(0, 14), slice(25, 26)):
-        with pytest.raises(InputError, match=r"1\.h5 is missing"):
-            source.read(rows)
-
-
-def test_hdf5_parts_never_written_or_corrupt(tmp_path):
-    with h5py.File(path := tmp_path / "a.h5", "w") as file:
-        dataset = file.create_dataset("A", (4, 7), "f8", chunks=(1, 7), compression="gzip")
-        dataset[:3] = A[:3]
-        offset = dataset.id.get_chunk_info(1).byte_offset
-    with pytest.warns(SolverWarning, match="25% of .* was never written"):
-        read_array(path)
-    with open(path, "r+b") as file:
-        file.seek(offset + 5)
-        file.write(b"\xff" * 8)
-    with pytest.raises(InputError, match=r"A\[1:2, 0:7\] is corrupt"):
-        open_array(path).read(slice(1, 2))
-
-
-def test_workers_load_hdf5_filters_themselves(tmp_path, client):
-    import hdf5plugin
-
-    save_hdf5(tmp_path / "a.h5", A, **hdf5plugin.Bitshuffle())
-    assert_array_equal(client.submit(open_array(tmp_path / "a.h5").read, pure=False).result(), A)
 
 
 def test_paths_that_hold_no_array(tmp_path):

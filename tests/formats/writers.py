@@ -61,6 +61,13 @@ def save_npy_gz(path, values):
         np.save(file, values)
 
 
+def save_netcdf3(path, values):
+    with scipy.io.netcdf_file(path, "w") as file:
+        for axis, size in zip("yx", values.shape, strict=True):
+            file.createDimension(axis, size)
+        file.createVariable("A", "f8", ("y", "x"))[:] = values
+
+
 def save_in_group(path, values, version):
     zarr.open_group(path, mode="w", zarr_format=version).create_array("inner/A", data=values, chunks=(4, 3))
 
@@ -81,6 +88,9 @@ FILES = {
     "PACKED.H5": lambda p, a: save_hdf5(
         p, a.astype(a.dtype.newbyteorder()), chunks=(len(a), 1), compression="gzip"
     ),
+    "classic.nc": save_netcdf3,
+    "v4.mat": lambda p, a: scipy.io.savemat(p, {"note": "text", "A": a}, format="4"),
+    "sparse-v4.mat": lambda p, a: scipy.io.savemat(p, {"A": sparse.csc_array(a)}, format="4"),
     "v6.mat": lambda p, a: scipy.io.savemat(p, {"A": a, "note": "text", "n": 7}),
     "v7.mat": lambda p, a: scipy.io.savemat(p, {"s": {"t": "x", "u": {"A": a}}}, do_compression=True),
     "sparse-v6.mat": lambda p, a: scipy.io.savemat(p, {"A": sparse.csc_array(a)}),
