@@ -3,6 +3,7 @@
 import asyncio
 import os
 import posixpath
+import re
 import zipfile
 from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass, field, replace
@@ -139,7 +140,7 @@ class _UrlStore(WrapperStore[FsspecStore]):
     def __init__(self, place: Location) -> None:
         base, mark, query = place.path.partition("?")
         self._inner = FsspecStore.from_url(base, place.fsspec_options(), read_only=True)
-        self._query = mark + query
+        self._query = re.sub("/$", "%2F", mark + query)  # Zarr would strip it from the key.
         super().__init__(self._inner)
 
     async def get(
@@ -160,8 +161,12 @@ class _UrlStore(WrapperStore[FsspecStore]):
 
     async def _hides_absence(self, prototype: BufferPrototype) -> bool:
         """Whether the server refuses a key that no store has, as S3 does without the right to list."""
-        try:
-            await self._inner.get(f"no-such-key{self._query}", prototype)
-        except Exception as error:
-            return is_denial(error)
+        for key in ("no-such-key", *METADATA_FILES[:2]):
+            try:
+                found = await self._inner.get(key + self._query, prototype)
+            except Exception as error:
+                if not is_denial(error):
+                    return False
+            else:  # It must not refuse everything, either.
+                return found is not None and key in METADATA_FILES
         return False
