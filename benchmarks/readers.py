@@ -1,11 +1,13 @@
-"""Time and memory of the readers at a usual size and at ten times it, beside NumPy's and SciPy's own.
+"""Reading files.
 
-    python benchmarks/readers.py [--values N] [--only NAME ...] [--convert]
-
-Each measurement runs in a fresh process: its CPU time, and the growth of its peak resident size (Linux).
+Each file holds 2.5 million numbers and is read three times, each in a fresh process. The table gives the
+least CPU time, and the growth of the peak resident size (Linux). The peers are `numpy.loadtxt`,
+`numpy.load`, and SciPy's `loadmat` and `mmread`. A sparse matrix is read into the CSR form that a solver
+needs, so its peer is `mmread(path).tocsr()`; the next row compares the same read with `mmread` alone.
+The last table converts a tall matrix stored by columns, the layout
+that costs most to turn into panels of rows. The run takes about two minutes.
 """
 
-import argparse
 import multiprocessing
 import re
 import tempfile
@@ -18,6 +20,7 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
+from benchmarks.reporting import Run, rounded, table
 from tsrgsvd_dask.formats.open import open_array
 from tsrgsvd_dask.stores.convert import convert
 
@@ -26,12 +29,12 @@ COLUMNS = 100
 
 def save_text(path, values, *, columns=COLUMNS, delimiter=",", decimal=".", encoding="utf-8", labels=False):
     # Formatting would take longer than everything measured, so a thousand different rows are repeated.
-    table = values.reshape(-1, columns or values.size)
-    rows = [delimiter.join(map(repr, row)).replace(".", decimal) for row in table[:1000].tolist()]
+    cells = values.reshape(-1, columns or values.size)
+    rows = [delimiter.join(map(repr, row)).replace(".", decimal) for row in cells[:1000].tolist()]
     with open(path, "w", encoding=encoding) as file:
         if labels:
             file.write(delimiter.join(["", *map(str, range(columns))]) + "\n")
-        file.writelines(f"row {i}{delimiter}" * labels + rows[i % 1000] + "\n" for i in range(len(table)))
+        file.writelines(f"row {i}{delimiter}" * labels + rows[i % 1000] + "\n" for i in range(len(cells)))
 
 
 def as_sparse(values):
@@ -47,19 +50,40 @@ def load_npz(path):
     return np.load(path)["arr_0"]
 
 
-#: File name: how it is written, and the peer that reads it, if any does.
+def load_csr(path):
+    return scipy.io.mmread(path).tocsr()
+
+
+def save_sparse(path, values):
+    scipy.io.mmwrite(path, as_sparse(values))
+
+
+def save_dense(path, values):
+    scipy.io.mmwrite(path, values.reshape(-1, COLUMNS))
+
+
+def save_mat(path, values):
+    scipy.io.savemat(path, {"A": values.reshape(-1, COLUMNS)}, do_compression=True)
+
+
+def save_npz(path, values):
+    np.savez_compressed(path, values.reshape(-1, COLUMNS))
+
+
+save_utf16 = partial(save_text, delimiter=";", decimal=",", encoding="utf-16")
+
+#: File name: its label, how it is written, and the peer that reads it, if any does.
 CASES = {
-    "table.csv": (save_text, load_csv),
-    "column.csv": (partial(save_text, columns=1), load_csv),
-    "row.csv": (partial(save_text, columns=None), load_csv),
-    "utf16-commas.csv": (partial(save_text, delimiter=";", decimal=",", encoding="utf-16"), None),
-    "labelled.csv": (partial(save_text, labels=True), None),
-    "sparse.mtx": (lambda path, values: scipy.io.mmwrite(path, as_sparse(values)), scipy.io.mmread),
-    "compressed.mat": (
-        lambda path, values: scipy.io.savemat(path, {"A": values.reshape(-1, COLUMNS)}, do_compression=True),
-        scipy.io.loadmat,
-    ),
-    "compressed.npz": (lambda path, values: np.savez_compressed(path, values.reshape(-1, COLUMNS)), load_npz),
+    "table.csv": ("CSV, 100 columns", save_text, load_csv),
+    "column.csv": ("CSV, one column", partial(save_text, columns=1), load_csv),
+    "row.csv": ("CSV, one row", partial(save_text, columns=None), load_csv),
+    "utf16.csv": ("UTF-16, semicolons, decimal commas", save_utf16, None),
+    "labelled.csv": ("CSV with a text index", partial(save_text, labels=True), None),
+    "sparse.mtx": ("Matrix Market, coordinate", save_sparse, load_csr),
+    "bare.mtx": ("The same, against `mmread` alone", save_sparse, scipy.io.mmread),
+    "dense.mtx": ("Matrix Market, array", save_dense, scipy.io.mmread),
+    "compressed.mat": ("MATLAB v5, compressed", save_mat, scipy.io.loadmat),
+    "compressed.npz": ("`.npz`, compressed", save_npz, load_npz),
 }
 
 
@@ -71,57 +95,51 @@ def resident(field):
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def run(read, path):
-    before, start = resident("VmRSS"), time.process_time()
+def cost(read, path):
+    before, start, clock = resident("VmRSS"), time.process_time(), time.perf_counter()
     read(path)
-    return time.process_time() - start, resident("VmHWM") - before
+    return time.process_time() - start, time.perf_counter() - clock, resident("VmHWM") - before
 
 
-def measure(read, path):
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(run, read, path).result()
+def measure(read, path, repeats=3):
+    """The least CPU seconds, seconds by the clock and MiB."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.readers"])
+    with ProcessPoolExecutor(1, mp_context=context, max_tasks_per_child=1) as pool:
+        return np.min([pool.submit(cost, read, path).result() for _ in range(repeats)], axis=0)
 
 
-def compare_readers(names, values):
-    print("| File | Seconds, 1× | Seconds, 10× | MiB, 1× | MiB, 10× | Time ÷ peer's, 10× |")
-    print("| --- " * 6 + "|")
-    for name in names:
-        save, peer = CASES[name]
-        with tempfile.TemporaryDirectory() as folder:
-            path, results = Path(folder, name), []
-            for count in (values, 10 * values):
-                save(path, np.random.default_rng(0).standard_normal(count))
-                results.append(measure(open_array, path))
-            (time_1, memory_1), (time_10, memory_10) = results
-            ratio = f"{time_10 / measure(peer, path)[0]:.1f}" if peer else "no peer"
-        print(
-            f"| {name} | {time_1:.2f} | {time_10:.2f} | {memory_1:.0f} | {memory_10:.0f} | {ratio} |",
-            flush=True,
-        )
+def compare(name, count):
+    _, save, peer = CASES[name]
+    with tempfile.TemporaryDirectory() as folder:
+        save(path := Path(folder, name), np.random.default_rng(0).standard_normal(count))
+        return {
+            "ours": measure(open_array, path),
+            "peer": measure(peer, path) if peer else np.full(3, np.nan),
+        }
 
 
-def convert_memory():
-    """A tall matrix stored by columns, the layout that costs most to turn into panels of rows."""
-    for rows in (2**15, 10 * 2**15):
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "columns.npy")
-            matrix = np.lib.format.open_memmap(path, "w+", float, (rows, 1024), fortran_order=True)
-            matrix[...] = 1.5
-            print(
-                f"convert of {matrix.nbytes >> 20} MiB: peak {measure(to_zarr, path)[1]:.0f} MiB", flush=True
-            )
+def convert_memory(rows):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "columns.npy")
+        matrix = np.lib.format.open_memmap(path, "w+", float, (rows, 1024), fortran_order=True)
+        matrix[...] = 1.5
+        size = matrix.nbytes >> 20
+        del matrix
+        return {"file": size, "peak": measure(to_zarr, path, 1)[2]}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--values", type=int, default=250_000, help="numbers in a file of the usual size")
-    parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
-    parser.add_argument("--convert", action="store_true", help="measure the memory of conversion instead")
-    arguments = parser.parse_args()
-    if arguments.convert:
-        convert_memory()
-    else:
-        compare_readers(arguments.only, arguments.values)
+    run, reads = Run("readers", __doc__), []
+    for name, (label, _, _) in CASES.items():
+        result = run.job(name, compare, name, 100_000 if run.quick else 2_500_000)
+        (seconds, _, memory), ratios = result["ours"], result["ours"][:2] / result["peer"][:2]
+        reads.append([label, rounded(seconds), f"{memory:.0f}", *map(rounded, ratios)])
+    sizes = (2**10, 2**12) if run.quick else (2**15, 2**18)
+    peaks = [run.job(f"convert-{rows}", convert_memory, rows) for rows in sizes]
+    header = ["File", "CPU seconds", "MiB", "CPU time ÷ peer's", "Clock time ÷ peer's"]
+    converted = [[f"{peak['file']} MiB", f"{peak['peak']:.0f}"] for peak in peaks]
+    run.publish({"reads": table(header, reads), "convert": table(["File converted", "Peak MiB"], converted)})
 
 
 if __name__ == "__main__":

@@ -113,7 +113,7 @@ class ZarrSource(RangedSource):
         if self._metadata_key not in present:  # A web server answers with an empty listing.
             if self.own:
                 return []  # Each read checks its own chunks.
-            message = f"{self.name} cannot be listed, so chunks that are absent or withheld would read as {self._fill} unnoticed."
+            message = f"{self.name} cannot be listed; absent or withheld chunks would read as {self._fill}."
             return [Notice("unlisted-chunks", message, "Make sure that the store is complete.")]
         keys = (
             key for key in map(self._key, itertools.product(*map(range, self._grid))) if key not in present

@@ -3,13 +3,15 @@
 import codecs
 import io
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, cast
 
 from ...errors import InputError
 from ..access import limits
 
 BATCH_CHARACTERS = 2**19
 BLOCK_BYTES = 2**22
+
+Block = bytes | bytearray
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -73,23 +75,25 @@ def read_batches(stream: IO[bytes], name: str) -> Iterator[tuple[int, list[str]]
             text.detach()
 
 
-def read_blocks(stream: IO[bytes], name: str) -> Iterator[bytes]:
-    """Yield whole lines in UTF-8, each ending in a line feed. Unlike ``read_batches``, it decodes nothing."""
+def read_blocks(stream: IO[bytes], name: str) -> Iterator[Block]:
+    """Yield whole lines in UTF-8, each ending in a line feed. The next block overwrites this one."""
     head = stream.read(4096)
     stream.seek(0)
     if detect_encoding(head) != "utf-8" or b"\n" not in head:
         yield from ("\n".join([*lines, ""]).encode() for _, lines in read_batches(stream, name))
         return
-    while block := stream.read(BLOCK_BYTES):
+    block = bytearray(BLOCK_BYTES)
+    while size := cast(io.BufferedIOBase, stream).readinto(block):
         if len(rest := stream.readline(limits.MAX_LINE + 1)) > limits.MAX_LINE:
             raise _too_long(f"a line of {name}")
-        block += rest
-        if b"\r" in block:
-            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        yield block if block.endswith(b"\n") else block + b"\n"
+        block[size:] = rest
+        if not block.endswith(b"\n"):
+            block += b"\n"
+        yield block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+        del block[BLOCK_BYTES:]
 
 
-def split_lines(block: bytes) -> list[str]:
+def split_lines(block: Block) -> list[str]:
     """The lines of a block, as ``read_batches`` would give them."""
     return _split(block.decode("utf-8", _LEGACY))
 

@@ -12,14 +12,15 @@ Bits = NDArray[np.uint64]
 
 #: Bytes that are classified at a time, so that they stay in the processor's cache.
 _STEP = 1 << 17
+_KINDS = (b" \t", b"\n", b".", b"eE", b"-+")
 
 
-def count_plain_lines(text: bytes | memoryview, integers: int, reals: int) -> int | None:
+def count_plain_lines(text: bytes | bytearray, integers: int, reals: int) -> int | None:
     """The number of lines, if each has so many unsigned integers and then so many reals; else None.
 
     ``text`` ends with a line feed. A real is like ``-1.5e+3``. Lines with very long numbers may give None.
     """
-    digit, blank, end, point, letter, sign = _classify(np.frombuffer(text, np.uint8))
+    digit, blank, end, point, letter, sign = _classify(text)
     starts = _past(end)
     starts[0] |= np.uint64(1)
     cursors = _skip(starts, blank)
@@ -38,20 +39,18 @@ def count_plain_lines(text: bytes | memoryview, integers: int, reals: int) -> in
     return int(np.bitwise_count(end).sum()) if np.array_equal(_skip(cursors, blank) & end, end) else None
 
 
-def _classify(text: NDArray[np.uint8]) -> Bits:
-    bits = np.zeros((6, (len(text) // 64 + 1) * 8), np.uint8)
+def _classify(text: bytes | bytearray) -> Bits:
+    """A vector for the digits, and one for each of the other kinds."""
+    bits = np.zeros((1 + len(_KINDS), (len(text) // 64 + 1) * 8), np.uint8)
+    present = [(row, code) for row, codes in enumerate(_KINDS, 1) for code in codes if code in text]
+    values, scratch = np.frombuffer(text, np.uint8), np.empty(_STEP, np.uint8)
     for start in range(0, len(text), _STEP):
-        part = text[start : start + _STEP]
-        kinds = (
-            part - ord("0") < 10,
-            (part == ord(" ")) | (part == ord("\t")),
-            part == ord("\n"),
-            part == ord("."),
-            part | 32 == ord("e"),
-            (part == ord("-")) | (part == ord("+")),
-        )
-        for row, kind in zip(bits, kinds, strict=True):
-            row[start // 8 : (start + len(part) + 7) // 8] = np.packbits(kind, bitorder="little")
+        part = values[start : start + _STEP]
+        shifted, out = scratch[: len(part)], bits[:, start // 8 : (start + len(part) + 7) // 8]
+        flags = shifted.view(bool)
+        out[0] = np.packbits(np.subtract(part, ord("0"), out=shifted) < 10, bitorder="little")
+        for row, code in present:
+            out[row] |= np.packbits(np.equal(part, code, out=flags), bitorder="little")
     return bits.view("<u8")
 
 
