@@ -45,6 +45,11 @@ def test_matrix_market_symmetries(tmp_path, layout, symmetry):
         ("pattern general\n2 2 1\n1 1 5\n", "line 3: 3 numbers"),
         ("real general\n2 2 1\n1 1 1.2.3\n", "line 3: '1.2.3' is not a number"),
         ("real general\n2 2 1\n1 1 1e", "line 3: '1e' is not a number"),
+        ("integer general\n2 2 1\n1 1 1.5\n", [[1.5, 0], [0, 0]]),
+        ("integer symmetric\n2 2 2\n1 2 3\n1 2 1\n", [[0, 4], [4, 0]]),
+        ("pattern skew-symmetric\n2 2 1\n2 1\n", [[0, -1], [1, 0]]),
+        ("unsigned-integer skew-symmetric\n2 2 1\n2 1 3\n", [[0, -3], [3, 0]]),
+        ("real general\n2 2 2\n1 1 1\r2 2 1e-400\n", [[1, 0], [0, 0]]),
         ("real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "both sides of the diagonal"),
     ],
 )
@@ -78,6 +83,10 @@ def test_scipy_reads_all_blocks_but_those_that_it_would_misread(tmp_path, monkey
     monkeypatch.setattr(lines, "BLOCK_BYTES", 200)
     assert_array_equal(read(text[39]), Z)
     assert sum(counts) == layout(Z).size
+    counts.clear()
+    path.write_text("\n".join([*text, ""]), newline=newline)
+    assert_array_equal(read_array(path), Z)
+    assert counts == [layout(Z).size]
     assert_array_equal(read(text[39].replace("e", "D")), Z)
     assert 0 < layout(Z).size - sum(counts) < 10
     with pytest.raises(InputError, match=r"line 40: .*x' is not a number"):

@@ -9,7 +9,7 @@ from ...errors import InputError
 from ..access import limits
 
 BATCH_CHARACTERS = 2**19
-BLOCK_BYTES = 2**22
+BLOCK_BYTES = 2**20
 
 Block = bytes | bytearray
 

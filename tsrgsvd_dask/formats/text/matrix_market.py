@@ -1,7 +1,7 @@
-"""Matrix Market files, read a batch of lines at a time.
+"""Matrix Market files, read whole or a block of lines at a time.
 
-SciPy reads every batch that holds only plain numbers. It stops reading a number at the first character that
-it does not know, and so takes 1,5 and 1.5D3 for 1 and 1.5: other batches are read here.
+SciPy reads all that holds only plain numbers. It stops reading a number at the first character that it does
+not know, and so takes 1,5 and 1.5D3 for 1 and 1.5: blocks with anything else in them are read here.
 """
 
 import io
@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 from ...errors import InputError
 from ..access.assembly import Assembler
-from ..access.compressed import Triplets
+from ..access.compressed import Triplets, sparse_bytes
 from ..access.source import Array, Source
 from ..access.views import View
 from . import cells
@@ -39,16 +39,46 @@ def has_banner(text: str) -> bool:
 
 def read_matrix_market(stream: IO[bytes], name: str, assembler: Assembler) -> Array:
     """A sparse matrix from the coordinate format, a dense one from the array format."""
+    if isinstance(stream, io.BufferedReader) and not assembler.bounded:
+        if (whole := _read_whole(stream, name, assembler)) is not None:
+            return whole
+        stream.seek(0)
     reader = _Reader(read_blocks(stream, name), name)
     shape, dtype = reader.shape, reader.dtype
     if not reader.coordinate and reader.mirror is None:
         return assembler.dense(name, (values for _, _, values in reader.entries()), shape, dtype, "F")
-    nnz = reader.count * (1 if reader.mirror is None else 2)
-    matrix = assembler.sparse(name, reader.triplets(), shape, dtype, nnz)
+    matrix = assembler.sparse(name, reader.triplets(), shape, dtype, reader.nnz)
     if reader.coordinate:
         return matrix
     dense = _Densified(name, shape, dtype, [matrix])
     return dense if isinstance(matrix, Source) else dense.read()
+
+
+def _read_whole(file: io.BufferedReader, name: str, assembler: Assembler) -> Array | None:
+    """A plain local file in one call of SciPy, which then uses every core and makes no copies."""
+    reader = _Reader(read_blocks(file, name), name)
+    if not (reader.coordinate or reader.mirror is None) or not reader.count or not reader.is_plain():
+        return None
+    file.seek(-1, io.SEEK_END)
+    if file.read() != b"\n":  # SciPy may crash on an unfinished last line.
+        return None
+    nbytes = reader.count * reader.dtype.itemsize
+    if reader.coordinate:
+        nbytes = sparse_bytes(max(reader.shape), reader.nnz, reader.dtype)
+    assembler.reserve(name, nbytes, reader.shape)
+    try:
+        matrix = scipy.io.mmread(file.name, spmatrix=False).astype(reader.dtype, copy=False)
+    except (ValueError, OverflowError, OSError):
+        return None
+    if not reader.coordinate:
+        return matrix
+    listed = matrix.row[: reader.count], matrix.col[: reader.count]  # Their mirror images follow.
+    return None if reader.mirror is not None and len(_sides(*listed)) > 1 else matrix.tocsr()
+
+
+def _sides(rows: np.ndarray, columns: np.ndarray) -> set[np.ufunc]:
+    """The sides of the diagonal that have entries."""
+    return {side for side in (np.less, np.greater) if side(rows, columns).any()}
 
 
 class _Densified(View):
@@ -76,6 +106,7 @@ class _Reader:
         self._skew = self.symmetry == "skew-symmetric"
         stored = m * n if self.mirror is None else n * (n + 1) // 2 - n * self._skew
         self.count = int(sizes[2]) if self.coordinate else stored
+        self.nnz = self.count * (1 if self.mirror is None else 2)
 
     def _next_line(self, *, comments: bool) -> tuple[int, str]:
         for block in self._blocks:
@@ -102,8 +133,18 @@ class _Reader:
                 "'%%MatrixMarket matrix coordinate real general'"
             )
         self.coordinate, self._parts, self.symmetry = words[2] == "coordinate", _FIELDS[words[3]], words[4]
+        self._whole_numbers = words[3].endswith("integer")
         self.mirror, self.dtype = _MIRRORS[self.symmetry], np.dtype(complex if self._parts == 2 else float)
         self._width = 2 * self.coordinate + self._parts
+
+    def is_plain(self) -> bool:
+        """Whether the rest is just the entries that were declared, written as the banner says."""
+        found, whole = 0, self._whole_numbers
+        for block in self._blocks:
+            if (count := count_plain_lines(block, 2 * self.coordinate + whole, self._parts - whole)) is None:
+                return False
+            found += count
+        return found == self.count
 
     def entries(self) -> Iterator[Triplets]:
         """Batches of values, with indices from 0 that mean nothing in the array format."""
@@ -127,7 +168,7 @@ class _Reader:
             yield rows, columns, values
             if self.mirror is not None:
                 off = rows != columns
-                sides.update(side for side in (np.less, np.greater) if side(rows, columns).any())
+                sides |= _sides(rows, columns)
                 if len(sides) > 1:
                     raise InputError(
                         f"{self.name} is marked {self.symmetry} but has entries on both sides of the "
