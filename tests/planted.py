@@ -47,6 +47,13 @@ def exact(A, b, L, lam, weights=None, x0=None):
 def least_squares(K, B):
     """``lstsq``. At a tiny λ its own error passes 1e-8, so there it is refined in extended precision."""
     X, _, rank, sigma = np.linalg.lstsq(K, B)
+    lengths = np.linalg.norm(K, axis=0)
+    if (
+        lengths.max() > 1e3 * lengths.min() > 0
+        and np.linalg.cond(K / lengths) < 1e13
+        and len(K) >= len(lengths)
+    ):
+        return least_squares(K / lengths, B) / lengths[:, None]  # Or the long columns would drown the rest.
     if rank and sigma[0] > 1e6 * sigma[rank - 1]:
         V = np.linalg.svd(K, full_matrices=False)[2][:rank].conj().T / sigma[:rank]
         K, X, dtype = (
@@ -140,3 +147,36 @@ def random_case(seed):
     if rng.random() < 0.3:
         options["x0"] = x[:, 0] + gaussian(rng, n)
     return Case(A, b[:, 0] if columns == 1 else b, penalties[kind](), options, label)
+
+
+def hard_case(seed):
+    """A draw over condition numbers to 1e14, λ and noise down to 0, and columns of very different scale."""
+    rng = np.random.default_rng([seed, 1])
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    m, n = pick((300, 120), (120, 288), (132, 132), (130, 144), (700, 120))
+    dtype = pick(np.float64, np.float64, np.float64, np.float32, np.complex128)
+    k, digits, complex_ = min(m, n), pick(1, 3, 5, 7, 10, 14), np.dtype(dtype).kind == "c"
+    sigma = pick(np.logspace(0, -digits, k), np.arange(1, k + 1) ** (-digits / np.log10(k)))
+    sigma[k - pick(0, 0, 0, 3) :] = 0
+    U, V = (np.linalg.qr(gaussian(rng, (side, k), complex_))[0] for side in (m, n))
+    scaling = pick("even", "even", "graded", "one")
+    scales = {"even": 1, "graded": 10 ** rng.uniform(-3, 3, n), "one": np.where(np.arange(n) == 7, 1e6, 1)}
+    A = ((U * sigma) @ V.conj().T * scales[scaling]).astype(dtype)
+    grid, d = (12, n // 12), ts.regularizers.derivative
+    mesh = scipy.sparse.vstack([0.1 * scipy.sparse.eye_array(n), d(grid).tocsr()])
+    penalties = {"identity": None, "I": None, "d1": d(n), "d2": d(n, 2), "grid": d(grid), "mesh": mesh}
+    penalties["graded"] = scipy.sparse.diags_array(np.geomspace(1e-2, 1e2, n - 1)) @ d(n).tocsr()
+    kind, noise = pick(*penalties), pick(1e-1, 1e-2, 1e-4, 1e-8, 0)
+    x = np.cumsum(gaussian(rng, (n, pick(1, 1, 3))), axis=0) / np.reshape(scales[scaling], (-1, 1))
+    b = A @ x
+    b = b + noise * np.linalg.norm(b) / np.sqrt(b.size) * gaussian(rng, b.shape, complex_)
+    options = {"lam": pick("auto", "auto", 0.0, 1e-10, 1e-7, 1e-5, 1e-2), "rtol": pick(1e-3, 1e-3, 1e-7)}
+    label = f"{m}×{n} 1e{digits} {np.dtype(dtype)} {scaling} {kind} noise {noise} {options}"
+    if rng.random() < 0.3:
+        options["weights"] = rng.uniform(0.5, 2, m) * (np.arange(m) % 7 != 3)
+    if rng.random() < 0.3:
+        options["x0"] = x[:, 0] * (1 + gaussian(rng, n))
+    return Case(A, b[:, 0] if b.shape[1] == 1 else b, penalties[kind], options | {"rng": seed}, label)

@@ -13,7 +13,7 @@ MB = 1 << 20
 #: An idle worker process with NumPy, SciPy, Dask and Zarr loaded.
 BASELINE = 160 * MB
 #: Workers spill at 70% of their limit and pause at 80%.
-_USABLE = 0.7
+USABLE = 0.7
 #: Of the usable memory, the share for running tasks; the rest holds the tall factors. The larger share is
 #: taken only when it saves reads of A, or when nothing else fits.
 _TASK_SHARES = (0.6, 0.85)
@@ -22,6 +22,8 @@ _THINNEST_PANEL = 64
 _PANEL_BYTES, _STRIP_BYTES, _TALL_BLOCK_BYTES = 32 * MB, 512 * MB, 128 * MB
 #: Copies alive at once: of a block of a tall matrix in a task, and of an ℓ × ℓ matrix in the dense GSVD.
 _BLOCK_COPIES, _DENSE_COPIES = 6, 24
+#: Below this density, a sparse matrix is squared faster as it is than as a dense one.
+SPARSE_DENSITY = 0.03
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Resources:
 
     @property
     def usable(self) -> float:
-        return _USABLE * self.memory - BASELINE
+        return USABLE * self.memory - BASELINE
 
     @property
     def task_budget(self) -> float:
@@ -151,9 +153,9 @@ def choose_layout(storage: Storage, resources: Resources, width: int, columns: i
     if resources.usable < 16 * MB:
         raise InputError(
             f"workers of {size(resources.memory)} are too small: an idle one takes {size(BASELINE)}, and "
-            f"Dask spills at 70%; give each at least {size((BASELINE + 64 * MB) / _USABLE)}"
+            f"Dask spills at 70%; give each at least {size((BASELINE + 64 * MB) / USABLE)}"
         )
-    row_panel, column_panel = _thickest(storage.rows) * n, _thickest(storage.columns) * m
+    row_panel, column_panel = thickest(storage.rows) * n, thickest(storage.columns) * m
     # Row panels also give AᴴAX in one read, so they are preferred while they are no burden.
     rows_first = row_panel <= max(column_panel, 4 * _PANEL_BYTES / storage.entry_bytes)
     in_panels = product(_TASK_SHARES, ("rows", "columns") if rows_first else ("columns", "rows"))
@@ -167,20 +169,25 @@ def choose_layout(storage: Storage, resources: Resources, width: int, columns: i
         )
         if layout.pass_width >= width:
             return layout
-    need = (layout.task_bytes(width) * resources.threads / _TASK_SHARES[-1] + BASELINE) / _USABLE
+    need = (layout.task_bytes(width) * resources.threads / _TASK_SHARES[-1] + BASELINE) / USABLE
     raise InputError(
-        f"this job does not fit: a task on chunks of {_thickest(storage.rows)} × "
-        f"{_thickest(storage.columns)} needs {size(layout.task_bytes(width))}, and workers of "
+        f"this job does not fit: a task on chunks of {thickest(storage.rows)} × "
+        f"{thickest(storage.columns)} needs {size(layout.task_bytes(width))}, and workers of "
         f"{size(resources.memory)} with {resources.threads} thread(s) leave it {size(layout.budget)}; give "
         f"each worker {size(1.15 * need)}, use fewer threads, or store A in smaller chunks (tsrgsvd convert)"
     )
 
 
-def _thickest(edges: Edges | range) -> int:
+def slab_rows(width: int, word: int) -> int:
+    """How many rows are copied at a time, to change their type or to weight them."""
+    return max(64, _PANEL_BYTES // (width * word), min(1024, 4 * _PANEL_BYTES // (width * word)))
+
+
+def thickest(edges: Edges | range) -> int:
     return edges.step if isinstance(edges, range) else max(b - a for a, b in pairwise(edges))
 
 
-def _group(edges: Edges | range, thickness: float) -> Edges:
+def group(edges: Edges | range, thickness: float) -> Edges:
     """Join neighbouring chunks into runs no thicker than ``thickness``, or of one chunk."""
     at, kept = 0, [0]
     while at < len(edges) - 1:
@@ -233,15 +240,15 @@ def _in_panels(
     m, n = storage.shape
     chunks, other = (storage.rows, n) if variant == "rows" else (storage.columns, m)
     thickness = _panel_target(storage, resources, _THINNEST_PANEL * other) / other
-    panels = _group(chunks, min(thickness, block_rows))
+    panels = group(chunks, min(thickness, block_rows))
     count, slots = len(panels) - 1, resources.workers * resources.threads
     # Several strips per thread balance the load; few strips mean few partial results to move.
     strips = max(4 * slots, ceil(storage.nbytes / _STRIP_BYTES), ceil(panels[-1] / block_rows))
     strips = count if storage.kind == "dask" else min(count, slots * ceil(strips / slots))
     edges = tuple(panels[i * count // strips] for i in range(strips + 1))
-    panel_bytes = _thickest(panels) * other * storage.entry_bytes * storage.copies
+    panel_bytes = thickest(panels) * other * storage.entry_bytes * storage.copies
     # Per column of the sketch: Ω, two products, their merger and its scratch; Y, P and their copies.
-    held = (5 * other + 4 * _thickest(edges)) * storage.word
+    held = (5 * other + 4 * thickest(edges)) * storage.word
     budget = resources.task_budget
     fit = int((budget - panel_bytes) / held)
     cost = other * storage.word
@@ -252,18 +259,18 @@ def _in_panels(
 
 def _in_tiles(storage: Storage, resources: Resources, block_rows: int, block: int, rank: int) -> Layout:
     target = _panel_target(storage, resources)
-    tall, wide = _thickest(storage.rows), _thickest(storage.columns)
+    tall, wide = thickest(storage.rows), thickest(storage.columns)
     breadth = min(max(target**0.5, wide), target / tall, block_rows)
-    across = _split(_group(storage.columns, breadth), block_rows)
-    rows = _split(_group(storage.rows, min(target / _thickest(across), block_rows)), block_rows)
+    across = _split(group(storage.columns, breadth), block_rows)
+    rows = _split(group(storage.rows, min(target / thickest(across), block_rows)), block_rows)
     reads = ceil(tall / block_rows) * ceil(wide / block_rows)
-    entries = _thickest(rows) * _thickest(across)
+    entries = thickest(rows) * thickest(across)
     if min(tall, wide) == 1 and storage.copies == 1:
         reads, chunk = 1, 0  # A mapped file gives any part of a row or column by itself.
     else:
         chunk = tall * wide
     panel_bytes = max(entries, chunk) * storage.entry_bytes * max(storage.copies, 2)
-    cost = max(_thickest(rows), _thickest(across)) * storage.word
+    cost = max(thickest(rows), thickest(across)) * storage.word
     budget = resources.task_budget
     fit = int((budget - panel_bytes) / (4 * cost))
     return Layout(

@@ -57,6 +57,10 @@ class Panel:
             values = scipy.sparse.diags_array(weights) @ values if sparse else values * weights[:, None]
         return adjoint(values) if self.flipped else values
 
+    def plain(self) -> "Panel":
+        """The same panel, with its entries written out."""
+        return Panel(self._entries(), self.name, self.rows, self.columns, self.weights, self.flipped)
+
     def energy(self) -> float:
         """The squared Frobenius norm."""
         block = self._entries()
@@ -114,7 +118,6 @@ class Panel:
             raise InputError(
                 f"{self.name} holds {value} in {block}, first at [{rows[i]}, {columns[j]}]{hint}"
             )
-        raise InputError(f"{self.name} holds {value} in {block}, first at [{rows[i]}, {columns[j]}]")
         raise InputError(
             f"products with {block} of {self.name} overflow {self.matrix.dtype}; rescale A and b"
         )

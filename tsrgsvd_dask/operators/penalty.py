@@ -110,6 +110,13 @@ class TallPenalty:
         """(LᴴL)⁺X."""
         return self._by_columns(X, X.edges, "inverse")
 
+    def half_inverse(self, Y: Tall) -> Tall:
+        """CY, where CCᴴ inverts LᴴL."""
+        return self._by_columns(Y, Y.edges, "half_inverse")
+
+    def half_inverse_adjoint(self, X: Tall) -> Tall:
+        return self._by_columns(X, X.edges, "half_inverse_adjoint")
+
     def squared_norms(self, X: Tall) -> Ref:
         """‖Lx‖² for each column."""
         return self.times(X).squared_norms()

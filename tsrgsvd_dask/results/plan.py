@@ -5,6 +5,7 @@ from typing import Any
 
 from ..blocks.memory import size
 from .display import Rows, html_table, text_table
+from .solution import RouteName
 
 _VARIANTS = {
     "memory": "in this process",
@@ -15,11 +16,36 @@ _VARIANTS = {
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A forecast for a solve whose first sketch is wide enough, as it is when A's spectrum decays fast.
+class RouteForecast:
+    """What a solve would take if this route gave its answer, from the first read on.
 
-    Otherwise the sketch grows, up to ``max_rank``, or the solver iterates; each step of either takes
-    ``passes_per_step`` more passes, and stays within the memory limit.
+    ``seconds`` is a rough guess. ``scratch_bytes`` go to a temporary folder, which is always removed.
+    """
+
+    name: RouteName
+    fits: bool
+    passes: int
+    seconds: float
+    peak_worker_bytes: int
+    peak_client_bytes: int
+    scratch_bytes: int = 0
+    note: str = ""
+
+    def __str__(self) -> str:
+        if not self.fits:
+            return f"no: {self.note}"
+        memory = f"{size(self.peak_worker_bytes)} per worker, {size(self.peak_client_bytes)} on the client"
+        scratch = f", {size(self.scratch_bytes)} of scratch" if self.scratch_bytes else ""
+        note = f" ({self.note})" if self.note else ""
+        return f"{self.passes} read(s), roughly {max(self.seconds, 1):.0f} s, {memory}{scratch}{note}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A forecast for a solve. Which of its ``routes`` is taken depends on A's spectrum.
+
+    The other fields are those of the first sketch, which is all there is when that spectrum decays fast.
+    Each step of a wider sketch, up to ``max_rank``, or of an iteration takes ``passes_per_step`` passes.
 
     Attributes
     ----------
@@ -36,6 +62,8 @@ class Plan:
         is the client's own process.
     worth_a_cluster : bool
         Whether A is in a file or a graph, and large enough to repay starting worker processes.
+    routes : tuple of RouteForecast
+        Which of "sketch", "short-side" and "iterate" fit, and what each would take.
     """
 
     shape: tuple[int, int]
@@ -53,21 +81,23 @@ class Plan:
     peak_worker_bytes: int
     peak_client_bytes: int
     worth_a_cluster: bool
+    routes: tuple[RouteForecast, ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
         """The fields as JSON values."""
-        return asdict(self) | {"shape": list(self.shape)}
+        return asdict(self) | {"shape": list(self.shape), "routes": list(map(asdict, self.routes))}
 
     def _summary(self) -> Rows:
         return [
             ("A", f"{self.shape[0]:,} × {self.shape[1]:,} {self.dtype}"),
             ("read as", _VARIANTS[self.variant]),
-            ("first sketch", f"rank {self.rank}; memory allows {self.max_rank}"),
+            ("first sketch", f"rank {self.rank}; it may grow to {self.max_rank}"),
             ("passes", f"{self.passes}, and {self.passes_per_step} for each further step that rtol needs"),
             ("bytes read", f"{size(self.bytes_read)}, by {self.tasks} task(s) a pass"),
             ("peak per worker", f"{size(self.peak_worker_bytes)} of {size(self.memory_limit)}"),
             ("workers", str(self.workers)),
             ("peak on the client", size(self.peak_client_bytes)),
+            *((f"route {route.name}", str(route)) for route in self.routes),
         ]
 
     def __str__(self) -> str:

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import dask.array as da
 
 Floats = NDArray[np.float64]
+RouteName = Literal["sketch", "short-side", "iterate"]
 #: The options of a call, as JSON values.
 Settings = dict[str, Any]
 
@@ -22,8 +23,8 @@ Settings = dict[str, Any]
 class Step:
     """One stage of a solve that read A.
 
-    ``kind`` is ``"sketch"``, ``"lambda"`` or ``"refine"``. ``error_estimate`` is the largest over the
-    columns once the stage is over, and NaN where the stage makes none.
+    ``kind`` is ``"sketch"``, ``"short-side"``, ``"lambda"`` or ``"refine"``. ``error_estimate`` is the
+    largest over the columns once the stage is over, and NaN where the stage makes none.
     """
 
     kind: str
@@ -43,7 +44,7 @@ class Diagnostics:
     gamma, beta : (k,)
         Finite generalized singular values, descending, and the data's coefficients ``|uᵢᴴb|``.
     singular_values : (rank,)
-        Of the sketch of WA, descending. Empty when no sketch was made.
+        Of the sketch of WA, descending. Empty when the route did not come by them.
     residual_bound : float
         Bound on ``‖WA − PPᴴWA‖_F``; NaN when no sketch was made.
     lambdas, residual_norms, seminorms, gcv : (g,)
@@ -74,7 +75,7 @@ class SolutionValues:
     lam : float
         The λ that was used.
     rank : int
-        Rank of the sketch of A.
+        Rank of the sketch of A; on the short side, the numerical rank of A.
     passes : int
         Complete reads of A.
     residual_norm, seminorm : float
@@ -92,6 +93,8 @@ class SolutionValues:
         image or volume, where the regularizer has one.
     std, resolution : shaped like x, or None
         With ``uncertainty=True``: ``σ √diag(H⁻¹)`` and ``diag(H⁻¹AᴴWᴴWA)``, for ``H = AᴴWᴴWA + λ²LᴴL``.
+    route : "sketch", "short-side" or "iterate"
+        What gave the answer. Of several batches of columns, the last.
     """
 
     x: "Array | da.Array" = field(repr=False)
@@ -108,11 +111,13 @@ class SolutionValues:
     settings: Settings = field(repr=False)
     std: Floats | None = field(default=None, repr=False, kw_only=True)
     resolution: Floats | None = field(default=None, repr=False, kw_only=True)
+    route: RouteName = "sketch"
 
     def _summary(self) -> list[tuple[str, str]]:
         return [
             ("x", " × ".join(map(str, self.x.shape))),
             ("λ", spread(self.lam)),
+            ("route", self.route),
             ("rank", str(self.rank)),
             ("passes over A", str(self.passes)),
             ("residual norm", spread(self.residual_norm)),

@@ -22,7 +22,8 @@ from .gaps import solve_apart
 from .inputs import Problem, closed_on_error, start_engine
 from .options import Grid, Method, Options, Seed, as_seed, positive_integer
 from .output import open_output
-from .plan.forecast import batch_width, make_plan
+from .plan.forecast import batch_width
+from .plan.routes import with_routes
 from .right_hand_sides import Feed
 from .solution import Solution
 
@@ -144,7 +145,9 @@ def solve(
         feed = Feed.for_job(job, data, batch_width(job.A.layout))
         settings = problem.settings(options, seed) | extras.settings()
         solver = Extended(Driver(job, options), extras, feed, settings, noise)
-        output.fill(solver, feed, rule, job.history, problem.notices(), settings)
+        job.notices += problem.notices()
+        with job.cleanup:
+            output.fill(solver, feed, rule, job.history, job.notices, settings)
     announce(output.solution.warnings)
     return output.solution
 
@@ -269,7 +272,7 @@ def plan(
     memory_limit: int | str | None = None,
     storage_options: StorageOptions | None = None,
 ) -> Plan:
-    """Forecast the passes, bytes and memory of a solve. No value of A is read.
+    """Forecast the routes of a solve, and the passes, bytes and memory of each. No value of A is read.
 
     Parameters
     ----------
@@ -296,4 +299,4 @@ def plan(
         from ..stream.dask_engine import current_client
 
         resources = problem.resources(current_client(client))
-    return make_plan(problem.matrix, options, resources, positive_integer(columns, "columns"))[0]
+    return with_routes(problem.matrix, problem.L, options, resources, positive_integer(columns, "columns"))

@@ -5,15 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..dense.rules import Edge
+from ..errors import announce
+from .compress.glance import decays_slowly
 from .compress.projection import Projection
 from .job import Answer, Job
 from .options import Options
 from .plan.costs import Costs
-from .plan.decision import EFFORT, Facts, Limit, Move, Outcome, SketchFacts, Stop, Way, decide
+from .plan.decision import EFFORT, Facts, Limit, Move, Offer, Outcome, SketchFacts, Stop, Way, decide
+from .plan.warning import long_solve
 from .plan.widths import SAMPLE
 from .routes.interface import Known, Request, Route
 from .routes.iteration import Iteration
 from .routes.paper import AsPublished
+from .routes.short_side import ShortSiding
 from .routes.sketch import Sketching, rider
 from .routes.whole import whole_problem
 from .small_problem import SmallProblems
@@ -27,11 +31,14 @@ class Driver:
 
     def __init__(self, job: Job, options: Options, known: Known | None = None, columns: int = 0) -> None:
         self.job, self._options, self._known, self._columns = job, options, known or Known(), columns
+        self._warned = False
         self._sketching = Sketching(job, options, self._known)
+        self._short_siding = ShortSiding(job, options, self._known)
         self.iteration = Iteration(job, options, self._known)
         self._routes: dict[Way, Route] = {
             Way.PAPER: AsPublished(job, options, self._known),
             Way.SKETCH: self._sketching,
+            Way.SHORT_SIDE: self._short_siding,
             Way.ITERATE: self.iteration,
         }
 
@@ -39,11 +46,18 @@ class Driver:
     def projection(self) -> Projection | None:
         return self._known.projection
 
+    @property
+    def _has_basis(self) -> bool:
+        return self.projection is not None and self.projection.sketch.has_basis
+
     def solve(self, request: Request) -> Answer:
         request = replace(request, columns=max(request.columns, self._columns))
         answer, way = None, None
         while isinstance(move := decide(self._facts(request, way, answer)), Move):
+            self._warn_if_long(move)
             answer, way = self._routes[move.way].advance(request, move, answer), move.way
+            if way is Way.ITERATE:
+                answer = replace(answer, route="iterate")
         assert answer is not None
         return replace(answer, limit=move.limit or answer.limit)
 
@@ -53,11 +67,11 @@ class Driver:
         They begin with what is known of A if the request has been ``solved``. The last may be A itself.
         """
         request = replace(request, columns=max(request.columns, self._columns))
-        answer, way = (solved, Way.SKETCH) if solved and self.projection else (None, None)
+        answer, way = (solved, Way.SKETCH) if solved and self._has_basis else (None, None)
         while True:
             if answer and answer.resolved:
                 yield self._sketching.small_problem(request), True
-            facts = self._facts(request, way, answer)
+            facts = replace(self._facts(request, way, answer), short=None, shortened=False)
             move = decide(
                 replace(facts, last=facts.last and replace(facts.last, settled=False), effort=EFFORT)
             )
@@ -76,9 +90,20 @@ class Driver:
             finally:
                 self.job.record("refine", self._known.rank)
 
+    def _warn_if_long(self, move: Move) -> None:
+        resources = self.job.resources
+        if (
+            resources
+            and not self._warned
+            and (notice := long_solve(move, resources, self._short_siding.unfit))
+        ):
+            self._warned = True
+            announce([notice])
+
     def _facts(self, request: Request, way: Way | None, answer: Answer | None) -> Facts:
         job, options, known = self.job, self._options, self._known
         unsketched = not (known.projection or options.rank or options.tol)
+        offer = self._short_siding.offer
         return Facts(
             options,
             Costs(job.A.matrix.storage, job.A.reads_per_step),
@@ -91,11 +116,18 @@ class Driver:
             preconditioned=known.stale or bool(unsketched and job.A.matrix.preconditioner),
             sketch=self._sketch_facts(answer) if answer else None,
             last=self._outcome(way, answer) if way and answer else None,
+            short=Offer(offer.cost, offer.reads) if offer else None,
+            sketched=known.projection is not None,
+            shortened=self._short_siding.taken is not None
+            and (known.side is not None or not self._has_basis),
+            slow=bool(offer and way is None and request.rule.name != "fixed" and decays_slowly(job.A)),
+            reads=job.A.passes or job.A.reads_per_step,
         )
 
     def _outcome(self, way: Way, answer: Answer) -> Outcome:
         doubtful = answer.rough_residual or np.any(answer.choice.edge == Edge.TOO_SLOW)
-        return Outcome(way, answer.meets(self._options.rtol) and not doubtful, answer.resolved, answer.limit)
+        settled = answer.meets(self._options.rtol) and not doubtful
+        return Outcome(way, settled, answer.resolved, answer.limit, float(answer.error.max()))
 
     def _sketch_facts(self, answer: Answer) -> SketchFacts | None:
         projection, lam = self.projection, answer.choice.lam
@@ -106,5 +138,5 @@ class Driver:
             float(projection.accuracy.missed(lam).max()),
             self._known.nearly_resolves(lam),
             projection.sketch.oblique,
-            self._sketching.sketcher.may_grow,
+            self._sketching.sketcher.may_grow and not projection.sketch.saturated,
         )

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -17,7 +17,7 @@ from ..operators.data import Data
 from ..operators.types import DataLike
 from ..operators.weighting import Weighting
 from ..results.display import Rows, html_table
-from ..results.solution import Settings, Step
+from ..results.solution import RouteName, Settings, Step
 from ..stream.engine import Engine, InlineEngine
 from ..stream.progress import wanted
 from ..stream.tall import Tall
@@ -53,7 +53,9 @@ class _Direct:
     rtol: float
 
     def solve(self, request: Request) -> Answer:
-        return self.projection.solve(request.batch, request.rule, self.rtol)
+        return replace(
+            self.projection.solve(request.batch, request.rule, self.rtol), route=self.projection.route
+        )
 
     def small_problems(self, request: Request, solved: Answer | None = None) -> SmallProblems:
         resolved = request.rule.name == "fixed" or self.solve(request).resolved
@@ -91,6 +93,11 @@ class Factorization:
     _weighting: Weighting = field(repr=False)
     _inputs: list[object] = field(repr=False)
     _lock: AbstractContextManager[bool] = field(repr=False, default_factory=threading.RLock)
+
+    @property
+    def route(self) -> RouteName:
+        """The short side is the sketch at full width."""
+        return self._projection.route
 
     @property
     def _engine(self) -> Engine:
@@ -247,6 +254,7 @@ class Factorization:
             ("A", f"{self.shape[0]:,} × {self.shape[1]:,} {self.settings['dtype']}"),
             ("L", str(self.settings["L"])),
             ("method", str(self.settings["method"])),
+            ("route", self.route),
             ("rank", str(self.rank)),
             ("residual bound", f"{self.residual_bound:.3g}"),
             ("passes over A", str(self.passes)),

@@ -29,7 +29,7 @@ from ..stream.progress import wanted
 from ..stream.resources import cluster_resources, cores, local_resources, machine_memory
 from .job import Job
 from .options import Grid, Options
-from .plan.forecast import make_plan
+from .plan.forecast import make_plan, may_invert
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -128,7 +128,11 @@ class Problem:
         _, layout = make_plan(self.matrix, options, resources, columns)
         engine.block_entries = layout.block_entries
         A = Operator(self.matrix, self.weights, engine, layout)
-        return Job(A, TallPenalty(self.L, engine, layout.edges), seed, options.max_passes or math.inf)
+        L, inverts = (
+            TallPenalty(self.L, engine, layout.edges),
+            may_invert(self.matrix.storage, resources, self.L),
+        )
+        return Job(A, L, seed, options.max_passes or math.inf, resources, inverts)
 
 
 def start_engine(

@@ -1,28 +1,40 @@
 """What every stage of one job shares, and what the stages hand to each other."""
 
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..blocks.memory import Resources
 from ..dense.arrays import Array
 from ..dense.rules import Choice
 from ..dense.spectrum import Spectrum
+from ..errors import Notice
 from ..operators.operator import Operator
 from ..operators.penalty import TallPenalty
-from ..results.solution import Step
+from ..results.solution import RouteName, Step
 from ..stream.tall import Tall
 from .plan.decision import Limit
 
 
 @dataclass
 class Job:
-    """WA, L and the seed, with a log of the reads of A. ``pass_limit`` bounds their total."""
+    """WA, L and the seed, with a log of the reads of A. ``pass_limit`` bounds their total.
+
+    Without ``resources`` there is no plan for the short side. ``inverts`` says that LᴴL may be factored for
+    a sketch. ``cleanup`` is closed when the job ends.
+    """
 
     A: Operator
     L: TallPenalty
     seed: int
     pass_limit: float
+    resources: Resources | None = None
+    inverts: bool = True
+    cleanup: ExitStack = field(default_factory=ExitStack)
+    notices: list[Notice] = field(default_factory=list)
     history: list[Step] = field(default_factory=list)
     _logged: int = 0
     _since: float = field(default_factory=time.perf_counter)
@@ -65,6 +77,19 @@ class Spread:
 
 
 @dataclass(frozen=True, eq=False)
+class Whole:
+    """What a compression shows of A: its rank, the singular values that it knows, a bound on the Frobenius
+    norm of what it leaves out, and the dimension of the null space that A shares with L."""
+
+    rank: int
+    sigma: Array
+    shared_nullity: int = 0
+    residual_bound: float = 0.0
+    #: The spectrum for another batch.
+    spectrum_of: Callable[[Batch], Spectrum] | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Answer:
     """x for a batch, with one entry per column in each array.
 
@@ -80,6 +105,8 @@ class Answer:
         Whether ``residual_norm`` suffers from the part of A that the sketch leaves out.
     curves : (4, g)
         With bounds or TV, in place of a spectrum: the λ that were tried, with both norms and GCV at each.
+    whole
+        None where the job's sketch tells of A.
     """
 
     x: Tall
@@ -94,9 +121,19 @@ class Answer:
     rough_residual: bool = False
     curves: Array | None = None
     spread: Spread | None = None
+    whole: Whole | None = None
+    route: RouteName = "sketch"
 
     def meets(self, rtol: float) -> bool:
         return self.resolved and bool(np.all(self.error <= rtol))
+
+
+def unmeasured(job: Job, batch: Batch) -> Answer:
+    """The prior, of which nothing is known."""
+    count = batch.b.width
+    x, unknown = batch.x0 or Tall.zeros(job.A.engine, job.A.column_edges, count), np.full(count, np.inf)
+    choice = Choice("fixed", np.ones(count), np.zeros(count, int))
+    return Answer(x, choice, unknown, unknown, unknown, None, np.zeros(0), True, Limit.PASSES)
 
 
 def relative(error: Array, size: Array) -> Array:

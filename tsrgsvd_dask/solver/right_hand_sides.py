@@ -1,6 +1,6 @@
 """Solving for all columns of b, batch by batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from ..blocks.memory import Edges
 from ..dense.arrays import Array
 from ..dense.rules import Rule
+from ..dense.spectrum import Spectrum
 from ..operators.data import Data
 from ..stream.engine import Engine
 from ..stream.tall import Tall
@@ -83,18 +84,26 @@ def solve_batches(
 
 
 def _shared_choice(solver: Solver, feed: Feed, rule: Rule) -> Answer:
-    """One λ from every batch where the sketch resolves it; else from the first, by iterating."""
+    """One λ from every batch where a compression resolves it; else from the first, by iterating."""
     first, *others = feed.spans
     answer = solver.solve(Request(feed.batch(first), rule.take(slice(len(first))), feed.data.count))
     projection = solver.projection
-    if projection is None or answer.curves is not None:
+    if answer.whole and answer.whole.spectrum_of and answer.spectrum:
+        total = _pooled(answer.spectrum, map(answer.whole.spectrum_of, map(feed.batch, others)))
+        return replace(answer, choice=replace(rule.choose(total), correlation=answer.choice.correlation[:1]))
+    if projection is None or answer.curves is not None or not projection.sketch.has_basis:
         return answer
     total = projection.spectrum(feed.batch(first)).pooled()
     if not projection.resolves(total, answer.choice.lam[:1]):
         return answer
-    for span in others:
-        part = projection.spectrum(feed.batch(span)).pooled()
-        total = replace(total, power=total.power + part.power, outside=total.outside + part.outside)
+    total = _pooled(total, map(projection.spectrum, map(feed.batch, others)))
     choice = rule.choose(total, fit=PooledFit(lambda: map(projection.fit, map(feed.batch, feed.spans))))
     choice = replace(choice, correlation=answer.choice.correlation[:1])
     return replace(answer, choice=choice, resolved=projection.resolves(total, choice.lam[:1]))
+
+
+def _pooled(first: Spectrum, others: Iterable[Spectrum]) -> Spectrum:
+    total = first.pooled()
+    for part in map(Spectrum.pooled, others):
+        total = replace(total, power=total.power + part.power, outside=total.outside + part.outside)
+    return total

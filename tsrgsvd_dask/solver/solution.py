@@ -12,7 +12,7 @@ from ..formats.access.locations import PathLike, StorageOptions
 from ..operators.data import Data
 from ..results.solution import Diagnostics, Floats, Settings, SolutionValues, Step
 from .compress.projection import Projection
-from .job import Answer
+from .job import Answer, Whole
 from .plan.decision import Limit
 from .uncertainty.spread import spread_notices
 
@@ -63,10 +63,9 @@ def make_solution(
     notices = [*notices, *(notice for part in data.parts for notice in part.notices)]
     if all(answer.resolved for answer in answers):
         notices += (choice.take(slice(1)) if rule.shared else choice).notices()
-    if projection and np.isfinite(projection.accuracy.tail.outside):
-        dimension = projection.space.pair.shared_null_space.shape[1]
-        notices += [shared_null_notice(dimension)] * bool(dimension)
-    if projection and not projection.sketch.sigma[0]:
+    whole = answers[-1].whole or _sketched(projection)
+    notices += [shared_null_notice(whole.shared_nullity)] * bool(whole.shared_nullity)
+    if len(whole.sigma) and not whole.sigma[0]:
         notices.append(
             Notice("zero-matrix", "A is zero, so the data say nothing about x.", "Check A and the weights.")
         )
@@ -90,7 +89,7 @@ def make_solution(
     return Solution(
         x=x,
         lam=float(choice.lam[0]) if rule.shared else shaped(choice.lam),
-        rank=projection.sketch.rank if projection else 0,
+        rank=whole.rank,
         passes=sum(step.passes for step in history),
         residual_norm=shaped(joined("residual_norm")),
         seminorm=shaped(joined("seminorm")),
@@ -98,10 +97,11 @@ def make_solution(
         converged=not failed,
         warnings=tuple(notices),
         history=tuple(history),
-        diagnostics=_diagnostics(answers[0], projection),
+        diagnostics=_diagnostics(answers[0], whole),
         settings=settings | about_data,
         std=like_x("std"),
         resolution=like_x("resolution"),
+        route=answers[-1].route,
     )
 
 
@@ -115,9 +115,16 @@ def _shortfall(error: Array, settings: Settings) -> str:
     return f"Not converged{where}: the relative error of {of} is {found}, and rtol is {rtol:g}."
 
 
-def _diagnostics(answer: Answer, projection: Projection | None) -> Diagnostics:
-    sketch = projection and projection.sketch
-    sigma, bound = (sketch.sigma, sketch.residual_bound) if sketch else (np.zeros(0), np.nan)
+def _sketched(projection: Projection | None) -> Whole:
+    if projection is None:
+        return Whole(0, np.zeros(0), 0, np.nan)
+    sketch, known = projection.sketch, np.isfinite(projection.accuracy.tail.outside)
+    nullity = projection.space.pair.shared_null_space.shape[1] if known else 0
+    return Whole(sketch.rank, sketch.sigma, nullity, sketch.residual_bound)
+
+
+def _diagnostics(answer: Answer, whole: Whole) -> Diagnostics:
+    sigma, bound = whole.sigma, whole.residual_bound
     spectrum, lam = answer.spectrum, answer.lambdas
     if spectrum is None:
         empty = np.zeros(0)

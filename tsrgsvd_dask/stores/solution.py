@@ -53,7 +53,7 @@ class SolutionWriter:
             group.write_array(f"diagnostics/{name}", getattr(solution.diagnostics, name))
         group.attrs |= {"rank": solution.rank, "passes": solution.passes, "converged": solution.converged}
         group.attrs |= run_record(solution.warnings, solution.history, solution.settings)
-        group.attrs["residual_bound"] = solution.diagnostics.residual_bound
+        group.attrs |= {"residual_bound": solution.diagnostics.residual_bound, "route": solution.route}
 
 
 def run_record(notices: Iterable[Notice], history: Iterable[Step], settings: Settings) -> dict[str, Any]:
@@ -141,7 +141,11 @@ def load_solution(group: StoredGroup) -> SolutionValues:
         if attrs["settings"].get("uncertainty"):
             values |= {name: read_small(group, name, *group["x"].shape) for name in _SPREAD}
         curves = {name: read_small(group, f"diagnostics/{name}", None) for name in _CURVES}
+        # The first release stored no route, and had these two.
+        iterated = any(step["kind"] != "sketch" for step in attrs["history"][-1:])
+        route = "iterate" if iterated and attrs["settings"].get("method") != "paper" else "sketch"
         return SolutionValues(
+            route=attrs.get("route", route),
             x=lazy_x(group),
             rank=attrs["rank"],
             passes=attrs["passes"],

@@ -12,6 +12,7 @@ from ...dense.gsvd import GSVD
 from ...dense.rules import Rule
 from ...dense.search import log_grid
 from ...dense.spectrum import Spectrum
+from ...results.solution import RouteName
 from ...stream.engine import Ref
 from ...stream.tall import Tall
 from ..choose.fits import TallFit
@@ -24,7 +25,6 @@ from .range_finder import Carried, Sketch
 from .subspace import Subspace
 
 _ROUNDING_PROBES = 4
-_LARGEST_FACTOR = 1 << 30
 #: Where (LᴴL)⁺ can lose more digits than this, the error of the basis is measured rather than bounded.
 _TRUSTED_CONDITION = 1e10
 
@@ -45,6 +45,13 @@ class Projection:
     @property
     def pair(self) -> GSVD:
         return self.published or self.space.pair
+
+    @property
+    def route(self) -> RouteName:
+        """The short side is the sketch at full width."""
+        sketch = self.sketch
+        full = max(sketch.rank, sketch.drawn) >= min(self.accuracy.rows, sketch.Bt.length)
+        return "short-side" if full and self.published is None else "sketch"
 
     def spectrum(self, batch: Batch) -> Spectrum:
         return self._expand(self.pair, *self._coordinates(batch, None))[2]
@@ -95,7 +102,7 @@ class Projection:
         # With d = ‖best − x_λ‖ ≤ e‖x_λ‖: ‖x − x_λ‖ ≤ gap + d, and ‖x_λ‖ ≥ size / (1 + e).
         size = np.where(size > 0, size, EPS * gap + 1e-300)
         error = best.error + np.where(gap > 0, 1 + best.error, 0) * gap / size
-        norms, grid = gsvd.norms(self.published, beta, outside_pair, y), _grid(spectrum, choice.lam)
+        norms, grid = gsvd.norms(self.published, beta, outside_pair, y), curve_grid(spectrum, choice.lam)
         return Answer(x, choice, *norms, error, spectrum, grid, True, Limit.METHOD, True)
 
     def _coordinates(self, batch: Batch, carried: Carried | None) -> tuple[Array, Array]:
@@ -129,7 +136,10 @@ class Projection:
     ) -> Answer:
         sketch, space, accuracy, engine = self.sketch, self.space, self.accuracy, batch.b.engine
         beta, outside_pair, spectrum = self._expand(space.pair, inside, outside)
-        choice = rule.choose(spectrum, fit=self._fit(space.pair, beta, batch))
+        choice = rule.choose(
+            spectrum,
+            fit=self._fit(space.pair, beta, batch) if sketch.has_basis or sketch.sample is not None else None,
+        )
         lam = choice.lam
         y = gsvd.coefficients(space.pair, beta, lam)
         x = self._assemble(space.pair, y, batch)
@@ -162,7 +172,7 @@ class Projection:
         truncation = accuracy.truncation(lam, unseen, unfitted)
         rounding = accuracy.rounding(lam, beta, outside_pair, size)
         resolved = rule.name == "fixed" or self.resolves(spectrum, lam)
-        grid = _grid(spectrum, lam)
+        grid = curve_grid(spectrum, lam)
         grid = grid if sketch.saturated else grid[accuracy.resolves(spectrum, grid)]
         visible = unseen > 100 * accuracy.eps * sketch.sigma[0] * size
         rough = bool(np.any(visible & (unseen**2 > rtol * residual**2)))
@@ -180,7 +190,7 @@ def _left_over(P: Array, b: Array, inside: Array) -> Array:
     return power(b - P @ inside).sum(axis=0)
 
 
-def _grid(spectrum: Spectrum, lam: Array) -> Array:
+def curve_grid(spectrum: Spectrum, lam: Array) -> Array:
     """Values of λ for the diagnostic curves: the range of γ, and some way around the first column's λ."""
     if not len(spectrum.gamma):
         return np.zeros(0)
@@ -191,9 +201,7 @@ def _grid(spectrum: Spectrum, lam: Array) -> Array:
 def project(job: Job, sketch: Sketch, also: Tall | None = None) -> Projection:
     """Choose Q, bring {BQ, LQ} to the client, and decompose it. Further columns of Q span ``also``."""
     A, L, n = job.A, job.L, job.A.shape[1]
-    nullity = (
-        0 if sketch.rank >= n else L.L.nullity() if L.L.inverse_cost().nbytes < _LARGEST_FACTOR else None
-    )
+    nullity = 0 if sketch.rank == n else L.L.nullity() if job.inverts else None
     edges = A.layout.edges(n, sketch.rank + (nullity or 0) + (also.width if also else 0))
     if edges != sketch.Bt.edges:
         sketch = replace(sketch, Bt=sketch.Bt.cut(edges).kept(), tail=sketch.tail.cut(edges).kept())

@@ -7,7 +7,7 @@ import numpy as np
 from ...stream.tall import Tall
 from ..job import Job
 from ..options import Options
-from ..plan.widths import FIRST_RANK, PROBES, Room, first_rank
+from ..plan.widths import FIRST_RANK, PROBES, Room, first_rank, rank_to_exhaust
 from .range_finder import Sketch, Truncation, extend, from_the_right
 
 #: Without a limit from the user, a factorization that has no data to aim at stops here.
@@ -87,7 +87,12 @@ class Sketcher:
         if before.saturated or before.rank >= limit:
             return False
         self._job.record("sketch", before.rank)
-        return self.grow(limit if limit <= 6 * before.rank else 4 * before.rank, b).rank > before.rank
+        # Growing by steps to a large share of the limit would only cost reads.
+        needed = 2 * before.rank if self._options.tol else rank_to_exhaust(before.sigma, self._job.A.eps)
+        return (
+            self.grow(limit if limit <= 3 * max(needed, 2 * before.rank) else 4 * before.rank, b).rank
+            > before.rank
+        )
 
     def grow(self, rank: int, b: Tall | None = None) -> Sketch:
         """Widen the sketch to ``rank``, or as far as A's rank and the limit on passes allow."""

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...blocks.memory import Storage
+from ...blocks.memory import Resources, Storage
 from .widths import trace_probes
 
 #: Work that is not worth weighing: about half a second.
 NEGLIGIBLE = 2e10
+#: Of one core.
+_RATE = 4e10
 #: The time to fetch a byte of A, from memory or from storage, and to schedule a pass.
 _MEMORY_BYTE, _STORED_BYTE, _SCHEDULING = 8, 40, 4e9
 #: The interpreter's share of one step.
@@ -22,17 +24,26 @@ _SPARSE_SLOWDOWN, _VECTOR_WORK = 12, 1500
 _UNRESOLVED_STEPS, _MOST_STEPS = 50, 120
 
 
+def seconds(cost: float, resources: Resources) -> float:
+    """A rough guess, for messages. No decision rests on it."""
+    return cost / (_RATE * max(resources.workers * resources.threads, 2))
+
+
 @dataclass(frozen=True)
 class Costs:
     storage: Storage
     reads_per_step: int
 
-    @property
-    def _read(self) -> float:
+    def reading(self, reads: int, more_bytes: int = 0) -> float:
+        """Of so many reads of A, and of moving more bytes to or from storage."""
         storage = self.storage
         if storage.local:
-            return _MEMORY_BYTE * storage.nbytes + _CALLS
-        return self.reads_per_step * (_STORED_BYTE * storage.nbytes + _SCHEDULING)
+            return reads * (_MEMORY_BYTE * storage.nbytes + _CALLS)
+        return reads * (_STORED_BYTE * storage.nbytes + _SCHEDULING) + _STORED_BYTE * more_bytes
+
+    @property
+    def _read(self) -> float:
+        return self.reading(1 if self.storage.local else self.reads_per_step)
 
     @property
     def _column(self) -> float:

@@ -1,17 +1,19 @@
 """What a solve does next, as a pure function of plain facts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from math import inf
 
 from ..options import Options
 from .costs import NEGLIGIBLE, Costs, expected_steps
-from .widths import Room
+from .widths import FIRST_RANK, Room
 
 #: Unless the user sets a limit on passes, a batch is given up after this many products with AᴴA.
 _MOST_STEPS = 2000
 #: Iterating with bounds or total variation, or for error bars, takes about so many times the products.
 EFFORT = 30.0
+#: A sketch that is likely to fail is made all the same if the short side costs this many times more.
+_WASTED = 15
 
 
 class Way(Enum):
@@ -19,6 +21,7 @@ class Way(Enum):
 
     PAPER = auto()
     SKETCH = auto()
+    SHORT_SIDE = auto()
     ITERATE = auto()
 
 
@@ -37,11 +40,14 @@ class Move:
     """Take a route: to a sketch of this ``rank``, or for at most so many ``steps``.
 
     Without a rank, the sketch route makes the first sketch, or completes one that was made from the right.
+    ``cost`` and ``reads`` are what the move is expected to take.
     """
 
     way: Way
     rank: int | None = None
     steps: float = inf
+    cost: float = field(default=0.0, compare=False)
+    reads: float = field(default=1, compare=False)
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,15 @@ class Outcome:
     settled: bool
     resolved: bool = True
     limit: Limit = Limit.RANK
+    error: float = inf
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The short side in the next form that fits: its cost, and its reads of A."""
+
+    cost: float
+    reads: int = 1
 
 
 @dataclass(frozen=True)
@@ -91,6 +106,13 @@ class Facts:
         What the limit on passes allows: reads of A, and products with AᴴA.
     preconditioned : bool
         Whether there is a preconditioner, and no sketch to solve with.
+    short : Offer or None
+    sketched, shortened : bool
+        Whether an earlier batch has left a sketch, or A on its short side.
+    slow : bool
+        Whether a free look at A has shown that a first sketch is unlikely to do.
+    reads : int
+        Of A, by the first sketch and since.
     """
 
     options: Options
@@ -105,10 +127,27 @@ class Facts:
     sketch: SketchFacts | None = None
     last: Outcome | None = None
     effort: float = 1.0
+    short: Offer | None = None
+    sketched: bool = False
+    shortened: bool = False
+    slow: bool = False
+    reads: int = 1
 
     @property
     def most_steps(self) -> float:
         return _MOST_STEPS if self.options.max_passes is None else inf
+
+    @property
+    def short_cost(self) -> float:
+        return self.short.cost if self.short and self.short.reads <= self.passes_left else inf
+
+    def shorten(self) -> Move:
+        assert self.short is not None
+        return Move(Way.SHORT_SIDE, cost=self.short.cost, reads=self.short.reads)
+
+    def grow(self, rank: int) -> Move:
+        reads = self.room.sweeps(rank) * self.costs.reads_per_step
+        return Move(Way.SKETCH, rank, cost=self.growth_cost(rank), reads=reads)
 
     def growth_cost(self, rank: int) -> float:
         """Of widening the sketch to this rank; infinite if that is not allowed."""
@@ -119,48 +158,70 @@ class Facts:
 
 
 def decide(facts: Facts) -> Move | Stop:
-    last, sketch = facts.last, facts.sketch
+    last, sketch, short = facts.last, facts.sketch, facts.short_cost < inf
     if last is None:
         return _first_move(facts)
-    if last.settled or last.way is Way.PAPER or sketch is None or facts.preconditioned:
+    if last.settled or last.way is Way.PAPER or facts.preconditioned:
         return Stop()
-    if last.way is Way.ITERATE:
-        return Move(Way.SKETCH, facts.room.full) if facts.growth_cost(facts.room.full) < inf else Stop()
-    if sketch.oblique and facts.passes_left > 0:
-        return Move(Way.SKETCH)
-    if facts.steps_left < 1:
-        return Stop(Limit.PASSES)
+    if last.way is not Way.SKETCH and short:
+        return facts.shorten()
+    if sketch is None:
+        return Move(Way.SKETCH) if last.way is Way.SHORT_SIDE and facts.steps_left >= 1 else Stop()
+    if last.way is Way.ITERATE or (last.way is Way.SHORT_SIDE and last.limit is Limit.PRECISION):
+        if facts.growth_cost(facts.room.full) < inf:
+            return facts.grow(facts.room.full)
+        if last.way is Way.ITERATE or not (sketch.nearly_resolved and last.resolved):
+            return Stop()
     if last.limit is Limit.PRECISION and not sketch.nearly_resolved:
         # All that the sketch misses is rounding error, so λ is below what A can tell apart.
-        return Stop()
-    return _cheapest(facts, sketch, last.resolved)
+        return facts.shorten() if short else Stop()
+    if sketch.oblique and facts.passes_left > 0 and (not short or sketch.missed < 1):
+        return Move(Way.SKETCH)
+    if facts.steps_left < 1 and not short:
+        return Stop(Limit.PASSES)
+    return _cheapest(facts, sketch, last)
 
 
 def _first_move(facts: Facts) -> Move:
     if facts.options.method == "paper":
         return Move(Way.PAPER)
-    return Move(Way.ITERATE, steps=facts.most_steps) if facts.preconditioned else Move(Way.SKETCH)
+    if facts.preconditioned:
+        return Move(Way.ITERATE, steps=facts.most_steps)
+    if facts.shortened:
+        return Move(Way.SHORT_SIDE)
+    sketching = facts.costs.sketch(0, min(FIRST_RANK, facts.room.full))
+    if facts.costs.storage.local:
+        # The sketch is the cheap way to learn of A, unless it is not cheap beside the short side.
+        spare = facts.short_cost < sketching * (_WASTED if facts.slow else sketching > NEGLIGIBLE / 10)
+    else:
+        spare = facts.reads > 2 and facts.short_cost < 2 * sketching
+    return facts.shorten() if spare and not facts.sketched else Move(Way.SKETCH)
 
 
-def _cheapest(facts: Facts, sketch: SketchFacts, resolved: bool) -> Move:
-    """Grow the sketch fourfold, factor A completely, or iterate."""
+def _cheapest(facts: Facts, sketch: SketchFacts, last: Outcome) -> Move:
+    """Grow the sketch fourfold, take A whole, or iterate."""
     costs, room, sigma, rank = facts.costs, facts.room, sketch.sigma, len(sketch.sigma)
-    steps = facts.effort * expected_steps(sketch.missed, rank, facts.options.rtol, resolved)
-    searched = 0 if resolved else facts.searched
+    steps = facts.effort * expected_steps(sketch.missed, rank, facts.options.rtol, last.resolved)
+    searched = 0 if last.resolved else facts.searched
     iterating = costs.iteration(rank, steps, facts.columns, searched)
 
     wider = min(4 * rank, room.limit)
-    whole, growing = facts.growth_cost(room.full), facts.growth_cost(wider)
-    affordable = whole <= max(iterating, NEGLIGIBLE)
-    if affordable and whole <= 6 * growing:
-        return Move(Way.SKETCH, room.full)
-    # The steps fall with the largest singular value that is left out. It is expected to fall again
-    # as it did over the last widening by the same factor.
+    growing, whole = facts.growth_cost(wider), min(facts.short_cost, facts.growth_cost(room.full))
+    take_whole = facts.shorten() if facts.short_cost < inf else facts.grow(room.full)
+    # The largest singular value that is left out is expected to fall again as it did over the last
+    # widening by the same factor. The steps fall with it, and the sketch's own error with its square.
     decay = sigma[-1] / (sigma[min(rank**2 // wider, rank - 1)] or 1.0)
+    suffices = last.resolved and min(last.error, sketch.missed) * decay**2 <= facts.options.rtol
+    # Out of core, the short side answers in a known few reads, which a guess must clearly beat.
+    affordable = whole <= max(iterating * (1 if costs.storage.local else 2), NEGLIGIBLE)
+    bet = 2 if suffices else 10 if costs.storage.local or facts.reads < 2 else 30
+    if affordable and whole <= bet * growing:
+        return take_whole
     if growing + decay * costs.iteration(wider, steps, facts.columns, searched) < iterating:
-        return Move(Way.SKETCH, wider)
+        return facts.grow(wider)
     if affordable:
-        return Move(Way.SKETCH, room.full)
-    # Never iterate for longer than it would take to factor A completely.
+        return take_whole
+    # Never iterate for longer than it would take to have A whole.
     patience = max(2 * whole / costs.step(rank, facts.batch), 8)
-    return Move(Way.ITERATE, steps=min(facts.most_steps, patience))
+    reads = steps * costs.reads_per_step
+    return Move(Way.ITERATE, steps=min(facts.most_steps, patience), cost=iterating, reads=reads)

@@ -2,20 +2,41 @@
 
 from math import ceil, log
 
-from ...blocks.memory import BASELINE, Layout, Resources, choose_layout, dense_bytes, kept_bytes, size
+from ...blocks.memory import (
+    BASELINE,
+    Layout,
+    Resources,
+    Storage,
+    choose_layout,
+    dense_bytes,
+    kept_bytes,
+    size,
+)
 from ...errors import InputError
 from ...operators.matrix import Matrix
+from ...regularizers.base import Penalty
 from ...results.plan import Plan
 from ..options import Options
-from .widths import MOST_CARRIED, PROBES, first_rank, first_width, paper_block
+from .costs import NEGLIGIBLE, Costs
+from .widths import FIRST_RANK, MOST_CARRIED, PROBES, first_rank, first_width, paper_block
 
 #: Below this size, threads finish before worker processes have started.
 _CLUSTER_BYTES = 1 << 30
+#: The steps of an iteration that an exact inverse of LᴴL is expected to spare.
+_WORTH_STEPS = 100
 
 
 def batch_width(layout: Layout) -> int:
     """The most right-hand sides that are solved together."""
     return max(MOST_CARRIED, min(layout.max_rank // 2, layout.pass_width - 2))
+
+
+def may_invert(storage: Storage, resources: Resources, L: Penalty) -> bool:
+    """Whether a factor of LᴴL fits beside a sketch, and is worth its work."""
+    cost = L.inverse_cost()
+    room = (resources.client_memory - storage.nbytes if storage.local else resources.usable) / 4
+    work = cost.factor_flops + 4 * FIRST_RANK * cost.column_flops
+    return cost.nbytes <= room and work <= max(NEGLIGIBLE, _WORTH_STEPS * Costs(storage, 1).step(0, 1))
 
 
 def make_plan(matrix: Matrix, options: Options, resources: Resources, columns: int) -> tuple[Plan, Layout]:
@@ -70,7 +91,7 @@ def make_plan(matrix: Matrix, options: Options, resources: Resources, columns: i
         method=options.method,
         variant=layout.variant,
         rank=rank,
-        max_rank=min(layout.max_rank, m, n),
+        max_rank=min(layout.max_rank, m, n, options.max_rank or n),
         passes=passes,
         passes_per_step=per_step,
         bytes_read=passes * storage.nbytes,

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from math import ceil
 
+import numpy as np
+
+from ...dense.arrays import Array
 from ..options import Options
 
 #: Random vectors that measure what a sketch leaves out.
@@ -66,3 +69,15 @@ class Room:
 
     def sweeps(self, rank: int) -> int:
         return ceil((self.width(rank) - self.base) / self.per_sweep)
+
+
+def rank_to_exhaust(sigma: Array, eps: float) -> float:
+    """Where singular values that go on as they began would reach rounding."""
+    early, middle, late = (int(share * len(sigma)) for share in (0.2, 0.5, 0.8))  # The last are too small.
+    if early < 2 or not sigma[late]:
+        return len(sigma)
+    first, second, left = np.log(sigma[[early, middle, late]] / [sigma[middle], sigma[late], eps * sigma[0]])
+    if second >= 0.75 * first:
+        return late + left / max(second, 1e-9) * (late - middle)
+    # The decay is slowing down, as that of a power does.
+    return late * (late / middle) ** min(left / max(second, 1e-9), 100)

@@ -6,6 +6,8 @@ from typing import Protocol
 from ...dense.arrays import Array
 from ...dense.rules import Rule
 from ..compress.projection import Projection
+from ..compress.tall_side import TallSide
+from ..compress.wide_side import WideSide
 from ..job import Answer, Batch
 from ..plan.decision import Move
 
@@ -31,6 +33,7 @@ class Known:
 
     projection: Projection | None = None
     stale: bool = False
+    side: TallSide | WideSide | None = None
 
     @property
     def rank(self) -> int:

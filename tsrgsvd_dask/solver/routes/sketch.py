@@ -1,5 +1,7 @@
 """The route for a spectrum that decays fast: sketch A, and solve the projected pair."""
 
+from dataclasses import replace
+
 from ...stream.tall import Tall
 from ..compress.projection import project
 from ..compress.range_finder import Carried
@@ -34,13 +36,13 @@ class Sketching:
         if previous is not None or known.projection is None:
             if move.rank is not None:
                 sketch = self.sketcher.grow(move.rank, b)
-            elif previous:
+            elif known.projection:
                 sketch = self.sketcher.square_up(b)
             else:
                 sketch = self.sketcher.start(b, keep_basis=request.rule.name == "cv")
-            known.projection = None  # Freed before the next is made.
+            known.projection = known.side = None  # Freed before the next is made.
             known.projection, carried = project(self._job, sketch), sketch.carried
             self._carried = request.batch, carried
         answer = known.projection.solve(request.batch, request.rule, self._rtol, carried)
         self._job.record("sketch", known.rank, answer.error.max())
-        return answer
+        return replace(answer, route=known.projection.route)

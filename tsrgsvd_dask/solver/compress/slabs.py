@@ -1,0 +1,157 @@
+"""A tall matrix T that is read in strips of whole rows: A, Aᴴ, or the standard form of Aᴴ."""
+
+import operator
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise, product, starmap
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ...blocks import kernels, squares
+from ...blocks.kernels import Strip
+from ...blocks.memory import Edges
+from ...blocks.panel import Panel
+from ...blocks.squares import Square
+from ...dense.arrays import Array, adjoint, double
+from ...operators.matrix import Tile
+from ...operators.operator import Operator
+from ...regularizers.base import Penalty
+from ...stream.engine import Engine, Function, Ref
+from ...stream.scratch import CopiedStrip, Piece, Scratch
+from ...stream.tall import Tall
+from ...stream.trees import reduce_tree
+from ..job import Job
+from ..plan.short_side import Cuts
+
+
+@dataclass(frozen=True, eq=False)
+class Slabs:
+    """``read`` gives the strips between ``edges``; ``reads`` says whether that is a read of A.
+
+    Products are taken in ``dtype``. B always has T's rows, and X and Y its columns.
+    """
+
+    engine: Engine
+    edges: Edges
+    dtype: np.dtype
+    read: Callable[[], list[Ref]]
+    reads: int
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    def square(self, B: Tall, X: Array | None = None) -> Square:
+        banded = len(self.edges) > 2 or self.dtype.kind == "c"
+        terms = self._each(squares.square, B, self.engine.put(X), self.dtype, banded)
+        return squares.unpack(self._total(kernels.add_up, terms))
+
+    def triangle(self, B: Tall) -> Array:
+        """R of a QR factorization of [T, B]."""
+        return np.triu(self._total(squares.merge_triangles, self._each(squares.triangle, B, self.dtype)))
+
+    def gradient(self, B: Tall, X: Array | None = None) -> tuple[Array, Array]:
+        """Tᴴ(B − TX), and the squared norms of the residuals."""
+        return self._total(kernels.add_up, self._each(squares.gradient, B, self.engine.put(X), self.dtype))
+
+    def expand(self, Y: Array) -> tuple[Tall, Array]:
+        """TY and TᴴTY."""
+        engine, shared = self.engine, self.engine.put(Y)
+        pairs = [engine.work(squares.expand, strip, shared, self.dtype) for strip in self.read()]
+        blocks, terms = ([engine.call(operator.getitem, pair, i) for pair in pairs] for i in range(2))
+        del pairs
+        return Tall(engine, self.edges, blocks, Y.shape[1]), self._total(kernels.add_up, terms)
+
+    def _each(self, kernel: Function, B: Tall, *args: object) -> list[Ref]:
+        strips = zip(self.read(), B.cut(self.edges).blocks, strict=True)
+        return [self.engine.work(kernel, strip, rows, *args) for strip, rows in strips]
+
+    def _total(self, combine: Function, terms: list[Ref]) -> Ref:
+        total = reduce_tree(self.engine, combine, terms, 2)
+        terms.clear()  # What is still referred to would be kept on the workers.
+        return self.engine.fetch(total)[0]
+
+
+def slabs_of(A: Operator, cuts: Cuts, scratch: Scratch | None) -> Slabs:
+    """WA or its adjoint in double precision: from A itself, or from a copy that one read makes now."""
+    engine, dtype = A.engine, double(A.dtype)
+
+    def strip(rows: range, columns: range, panels: Edges) -> Ref:
+        weights = None if A.weights is None else A.weights[rows.start : rows.stop]
+        return A.matrix.strip(engine, Tile(rows, columns, weights, panels, cuts.flipped))
+
+    def read() -> list[Ref]:
+        A.passes += 1
+        spans = [(range(p[0], p[-1]), p) for p in _panels_by_strip(cuts)]
+        if cuts.flipped:
+            return [strip(range(A.shape[0]), span, panels) for span, panels in spans]
+        return [strip(span, range(A.shape[1]), panels) for span, panels in spans]
+
+    if cuts.pieces is None:
+        return Slabs(engine, cuts.strips, dtype, read, 1)
+    A.passes += 1
+    tasks = []
+    for rows, columns in product(*(list(starmap(range, pairwise(edges))) for edges in cuts.pieces)):
+        along, across = (columns, rows) if cuts.flipped else (rows, columns)
+        source = strip(rows, columns, (along.start, along.stop))
+        tasks.append(engine.work(_copy, source, along, across, dtype, scratch))
+    return _copied(engine, engine.fetch(*tasks), cuts, dtype)
+
+
+def standard_form(job: Job, rows: Slabs, cuts: Cuts, scratch: Scratch | None) -> tuple[Slabs, Array, float]:
+    """Z = CᴴAᴴ, where CCᴴ inverts LᴴL; A times the basis of null(L); and ‖A‖_F. ``rows`` is A."""
+    engine, (m, n), dtype = job.A.engine, job.A.shape, double(rows.dtype, job.L.L.dtype)
+    Z = np.empty((n, m), dtype, order="F") if scratch is None else None
+    tasks = [
+        engine.work(_transform, strip, start, rows.dtype, job.L.ref, scratch or Z)
+        for strip, start in zip(rows.read(), rows.edges, strict=False)
+    ]
+    pieces, images, energies = zip(*engine.fetch(*tasks), strict=True)
+    if Z is None:
+        slabs = _copied(engine, [piece for some in pieces for piece in some], cuts, dtype)
+    else:
+        slabs = Slabs(engine, (0, n), dtype, lambda: [[Panel(Z, "A", range(n), range(m))]], 0)
+    return slabs, np.concatenate(images), float(np.sqrt(sum(energies)))
+
+
+def _panels_by_strip(cuts: Cuts) -> list[Edges]:
+    places = [bisect_left(cuts.panels, edge) for edge in cuts.strips]
+    return [cuts.panels[first : last + 1] for first, last in pairwise(places)]
+
+
+def _copied(engine: Engine, pieces: list[Piece], cuts: Cuts, dtype: np.dtype) -> Slabs:
+    width = max(piece.columns.stop for piece in pieces)
+    strips = [
+        CopiedStrip(tuple(p for p in pieces if p.rows.start < cut[-1] and cut[0] < p.rows.stop), cut, width)
+        for cut in _panels_by_strip(cuts)
+    ]
+    return Slabs(engine, cuts.strips, dtype, lambda: list(strips), 0)
+
+
+def _copy(strip: Strip, along: range, across: range, dtype: DTypeLike, scratch: Scratch) -> Piece:
+    block = np.empty((len(along), len(across)), dtype)
+    for rows, values, part in squares.slabs(strip, dtype, dense=True):
+        if not np.isfinite(values).all():
+            part.explain_non_finite()
+        block[rows] = values
+    return scratch.write(along, across, block, "A")
+
+
+def _transform(
+    strip: Strip, start: int, dtype: DTypeLike, L: Penalty, target: Scratch | Array
+) -> tuple[list[Piece], Array, float]:
+    pieces, images, energy, N = [], [], 0.0, L.null_space()
+    for rows, values, part in squares.slabs(strip, dtype, dense=True):
+        energy += float(np.linalg.norm(values)) ** 2
+        if not np.isfinite(energy):
+            part.explain_non_finite()
+        images.append(values @ N)
+        Z, columns = L.half_inverse_adjoint(adjoint(values)), range(start + rows.start, start + rows.stop)
+        if isinstance(target, Scratch):
+            pieces.append(target.write(range(len(Z)), columns, Z, "Z"))
+        else:
+            target[:, columns.start : columns.stop] = Z
+        del values, part, Z
+    return pieces, np.concatenate(images), energy

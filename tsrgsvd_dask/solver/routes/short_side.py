@@ -1,0 +1,109 @@
+"""The route for any spectrum, where min(m, n)² fits: bring A down to its short side, and decompose that."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from ...errors import ClusterError
+from ...stream.scratch import Scratch, open_scratch, scratch_room
+from ..compress.projection import project
+from ..compress.slabs import Slabs, slabs_of, standard_form
+from ..compress.tall_side import TallSide, triangular_sketch
+from ..compress.wide_side import Unpenalised, WideSide
+from ..job import Answer, Job, unmeasured
+from ..options import Options
+from ..plan.decision import Limit, Move
+from ..plan.short_side import Form, ShortSide, allowed, short_sides
+from ..plan.warning import UNSHARED_SCRATCH
+from .interface import Known, Request
+
+
+class ShortSiding:
+    """Each move tries the next form, until one answers. That one then serves the later batches."""
+
+    def __init__(self, job: Job, options: Options, known: Known) -> None:
+        self._job, self._options, self._known = job, options, known
+        self.taken: ShortSide | None = None
+        self.unfit: ShortSide | None = None
+
+    @cached_property
+    def _offers(self) -> list[ShortSide]:
+        job, storage = self._job, self._job.A.matrix.storage
+        if job.resources is None or not allowed(storage, self._options):
+            return []
+        inverse = None if job.L.is_identity else job.L.L.inverse_cost()
+        room = 0 if storage.local else scratch_room()
+        offers = short_sides(storage, job.resources, job.A.eps > 1e-10, inverse, room)
+        self.unfit = next((offer for offer in offers if offer.form is Form.DOUBLE and not offer.fits), None)
+        return [offer for offer in offers if offer.fits]
+
+    @property
+    def offer(self) -> ShortSide | None:
+        """The next form to try."""
+        return self._offers[0] if self._offers else None
+
+    def advance(self, request: Request, move: Move, previous: Answer | None) -> Answer:
+        if previous is not None or self.taken is None:
+            self.taken, self._known.side = self._offers.pop(0), None
+        if answer := self._answer(request, self.taken):
+            return replace(answer, route="short-side")
+        self.taken = None
+        return replace(previous or unmeasured(self._job, request.batch), limit=Limit.RANK, resolved=False)
+
+    def _answer(self, request: Request, plan: ShortSide) -> Answer | None:
+        job, known, batch, rule, rtol = (
+            self._job,
+            self._known,
+            request.batch,
+            request.rule,
+            self._options.rtol,
+        )
+        if known.side is not None:
+            return known.side.solve(batch, rule, rtol)
+        job.begin("the short side")
+        if not self._can_start(plan):
+            self._offers.clear()
+            return None
+        slabs, rows, null = self._slabs
+        if plan.form is Form.SINGLE:
+            slabs = replace(slabs, dtype=job.A.dtype)
+        if plan.wide:
+            known.side = WideSide.make(job, slabs, rows, null, plan.form is not Form.TRIANGLE)
+            return known.side.solve(batch, rule, rtol) if known.side else None
+        if plan.form is not Form.TRIANGLE:
+            known.side, reading = TallSide.make(job, slabs, batch) or (None, None)
+            return known.side.solve(batch, rule, rtol, reading) if known.side else None
+        sketch, known.projection = triangular_sketch(job, slabs, batch.b), None
+        known.projection = project(job, sketch)
+        answer = known.projection.solve(batch, rule, rtol, sketch.carried)
+        job.record("short-side", known.rank, answer.error.max())
+        return answer
+
+    def _can_start(self, plan: ShortSide) -> bool:
+        """Two things show only now: a null(L) too wide to hold, and workers that do not share the scratch."""
+        if plan.row_cuts is not None and self._job.L.L.nullity() is None:
+            return False
+        if plan.scratch_bytes and (client := self._job.A.engine.client) is not None:
+            from ...stream.preflight import check_cluster
+
+            try:
+                check_cluster(client, [], [self._scratch])
+            except ClusterError:
+                self._job.notices.append(UNSHARED_SCRATCH)
+                return False
+        return True
+
+    @cached_property
+    def _scratch(self) -> Scratch:
+        return self._job.cleanup.enter_context(open_scratch())
+
+    @cached_property
+    def _slabs(self) -> tuple[Slabs, Slabs | None, Unpenalised]:
+        """The matrix to square; and for a standard form, A by rows and what it makes of null(L)."""
+        job, plan = self._job, self.taken
+        assert plan is not None
+        scratch = self._scratch if plan.scratch_bytes else None
+        if plan.row_cuts is None:
+            return slabs_of(job.A, plan.cuts, scratch), None, Unpenalised.nothing(job.A.shape)
+        rows = slabs_of(job.A, plan.row_cuts, scratch)
+        Z, images, size = standard_form(job, rows, plan.cuts, scratch)
+        return Z, rows, Unpenalised.of(job, images, size)
