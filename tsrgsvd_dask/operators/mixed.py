@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from ..blocks.memory import MB, Edges, Storage
-from ..blocks.panel import Block, Panel
+from ..blocks.panel import Block, Panel, is_sparse
 from ..dense.arrays import Array, double
 from ..stream.engine import Engine, Ref
 from .dask_blocks import as_dask, narrowed
@@ -82,6 +82,9 @@ class Mixed(Matrix):
         if weighting.whitener is not None:
             if not storage.local:
                 A, storage, self.held_bytes = _cut_for(replace(weighting, split=False), A)
+            if storage.sparse and storage.kind != "operator" and not is_sparse(weighting.whitener):
+                size = A.dtype.itemsize  # Whitened, the entries are dense.
+                storage = replace(storage, entry_bytes=size, nbytes=size * m * n, entries=m * n, sparse=False)
             # A whitener takes differences, which would magnify the rounding errors of single precision.
             given, A = A.dtype, A.in_double()
             storage = replace(storage, copies=storage.copies * A.dtype.itemsize / given.itemsize)
