@@ -103,7 +103,7 @@ class _Decoded(View):
             used = ", ".join(key for key in self._stored.attributes if key not in _LIMITS)
             message = f"{self.name} was decoded by its attributes ({used}), which indexing it would ignore."
             notices.append(Notice("decoded", message, "For the stored values, pass array[...]."))
-        if 0 in self._marks and self._packed.kind in "fc":
+        if 0 in self._marks and self._scale is None and self._offset is None:
             message = f"{self.name} has the fill value 0, so every zero in it counts as a missing datum."
             notices.append(Notice("zero-is-missing", message, f"If zeros are data, {_RAW}."))
         return notices

@@ -17,7 +17,7 @@ def save(path, rows=12, written=12):
 
 def save_virtual(path, *mappings, rows=12):
     """Each mapping is the target, the source's file and declared rows, and the selection from it."""
-    layout = h5py.VirtualLayout((rows, 4), "f8", maxshape=(None, 4))
+    layout = h5py.VirtualLayout((rows, 4), "f8", maxshape=(None, 4) if mappings else None)
     for target, name, declared, origin in mappings:
         source = h5py.VirtualSource(name, "A", (declared, 4), maxshape=(None, 4))
         layout[target] = source if origin is ALL else source[origin]

@@ -34,21 +34,19 @@ def _has_writer(path: str) -> bool:
 
     try:
         with open(path, "rb") as file:
-            # Network file systems refuse leases for reasons of their own.
-            if os.major(os.fstat(file.fileno()).st_dev) == 0 and _is_networked(path):
-                return False
             # A writer that comes during the lease raises a signal, and the default one would be fatal.
             fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
             fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except OSError as error:
-        return isinstance(error, BlockingIOError)
+        # Network file systems refuse leases for reasons of their own.
+        return isinstance(error, BlockingIOError) and _on_local_disk(path)
     return False
 
 
-def _is_networked(path: str) -> bool:
+def _on_local_disk(path: str) -> bool:
     folder = os.path.realpath(path) + "/"
     mounts = [
         m for m in psutil.disk_partitions(all=True) if folder.startswith(m.mountpoint.rstrip("/") + "/")
     ]
     kind = max(reversed(mounts), key=lambda mount: len(mount.mountpoint)).fstype if mounts else ""
-    return kind not in ("overlay", "tmpfs", "btrfs", "zfs")
+    return kind in ("btrfs", "ext3", "ext4", "f2fs", "overlay", "tmpfs", "xfs", "zfs")

@@ -8,12 +8,12 @@ import zipfile
 from collections.abc import AsyncIterator, Coroutine
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from ...errors import InputError
 from .handles import open_here
@@ -131,23 +131,22 @@ def store_at(place: Location) -> StorePath:
         return place.key
     if place.local:
         return StorePath(LocalStore(place.path, read_only=True))
-    return StorePath(_UrlStore(place))
+    base, mark, query = place.path.partition("?")
+    store = cast(_UrlStore, _UrlStore.from_url(base, place.fsspec_options(), read_only=True))
+    store.query = re.sub("/$", "%2F", mark + query)  # Zarr would strip it from the key.
+    return StorePath(store)
 
 
-class _UrlStore(WrapperStore[FsspecStore]):
+class _UrlStore(FsspecStore):
     """A store at a URL. A query follows each key, and a refusal may stand for an absent one."""
 
-    def __init__(self, place: Location) -> None:
-        base, mark, query = place.path.partition("?")
-        self._inner = FsspecStore.from_url(base, place.fsspec_options(), read_only=True)
-        self._query = re.sub("/$", "%2F", mark + query)  # Zarr would strip it from the key.
-        super().__init__(self._inner)
+    query = ""
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         try:
-            return await self._inner.get(key + self._query, prototype, byte_range)
+            return await super().get(key + self.query, prototype, byte_range)
         except Exception as error:
             if is_denial(error) and await self._hides_absence(prototype):
                 return None
@@ -155,7 +154,7 @@ class _UrlStore(WrapperStore[FsspecStore]):
 
     async def exists(self, key: str) -> bool:
         try:
-            return await self._inner.exists(key + self._query)
+            return await super().exists(key + self.query)
         except PermissionError:
             return False
 
@@ -163,7 +162,7 @@ class _UrlStore(WrapperStore[FsspecStore]):
         """Whether the server refuses a key that no store has, as S3 does without the right to list."""
         for key in ("no-such-key", *METADATA_FILES[:2]):
             try:
-                found = await self._inner.get(key + self._query, prototype)
+                found = await super().get(key + self.query, prototype)
             except Exception as error:
                 if not is_denial(error):
                     return False

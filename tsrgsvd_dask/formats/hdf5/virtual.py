@@ -79,21 +79,36 @@ def unwritten_share(dataset: Node, name: str, block: Sequence[range] = ()) -> fl
 
 def _mapped(dataset: Node, name: str, block: Sequence[range]) -> float:
     """How many entries of a block of a virtual dataset have a stored value behind them."""
-    h5s = library().h5s
-    union, lost, growing = None, 0.0, 0.0
+    union = _within(dataset.id.get_space(), dataset.shape, block)
+    union.select_none()
+    lost = growing = 0.0
     for source, mappings in _sources(dataset, name, block):
+        has_gaps = unwritten_share(source, name) > 0
         for target, origin in mappings:
             origin = _within(origin, source.shape, [range(size) for size in source.shape])
             held = origin.get_select_npoints()
-            held *= 1 - unwritten_share(source, name, _box(origin)) if held else 0
+            if held and has_gaps:
+                held *= 1 - unwritten_share(source, name, _box(origin))
             if _is_unlimited(target):  # It maps whatever the source has, over the whole dataset.
                 growing += held * math.prod(map(len, block)) / dataset.size
                 continue
             part = _within(target, dataset.shape, block)
             if count := part.get_select_npoints():
                 lost += count * max(0, 1 - held / target.get_select_npoints())
-                union = part if union is None else union.combine_select(part, h5s.SELECT_OR)
-    return (0 if union is None else union.get_select_npoints()) - lost + growing
+                _include(union, part)
+    return union.get_select_npoints() - lost + growing
+
+
+def _include(union: Space, part: Space) -> None:
+    h5s = library().h5s
+    if part.get_select_type() == h5s.SEL_ALL:
+        union.select_all()
+    elif part.is_regular_hyperslab():
+        start, stride, count, size = part.get_regular_hyperslab()
+        union.select_hyperslab(start, count, stride, size, h5s.SELECT_OR)
+    else:
+        for low, high in part.get_select_hyper_blocklist():
+            union.select_hyperslab(tuple(low), (1,) * len(low), None, tuple(high - low + 1), h5s.SELECT_OR)
 
 
 def _sources(dataset: Node, name: str, block: Sequence[range] = ()) -> Iterator[tuple[Node, list[_Mapping]]]:
@@ -152,12 +167,13 @@ def _within(space: Space, shape: tuple[int, ...], block: Sequence[range]) -> Spa
 
 
 def _box(space: Space) -> list[range]:
-    return [range(low, high + 1) for low, high in zip(*space.get_select_bounds(), strict=True)]
+    bounds = space.get_select_bounds() if space.shape else ()
+    return [range(low, high + 1) for low, high in zip(*bounds, strict=True)]
 
 
 def _overlaps(space: Space, block: Sequence[range]) -> bool:
-    if not block or _is_unlimited(space) or not space.get_select_npoints():
+    try:
+        bounds = zip(block, *space.get_select_bounds(), strict=False)
+    except (TypeError, ValueError, RuntimeError):  # An empty or unlimited selection has no bounds.
         return True
-    return all(
-        span[0] < box.stop and span[-1] >= box.start for span, box in zip(block, _box(space), strict=False)
-    )
+    return all(span[0] <= high and span[-1] >= low for span, low, high in bounds)
