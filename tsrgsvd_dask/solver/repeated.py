@@ -3,15 +3,13 @@
 Each worker of a pipeline, such as the slabs of a scan, gets a copy and solves its own data with it.
 """
 
-import copy
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..blocks.memory import Resources, choose_layout
 from ..dense.arrays import Array
-from ..dense.rules import Lam, Rule
+from ..dense.rules import Rule
 from ..operators.data import Data, as_weights
 from ..operators.operator import Operator
 from ..operators.penalty import TallPenalty
@@ -26,7 +24,7 @@ from .driver import Driver
 from .inputs import Problem
 from .iterate.error_estimates import Calibration
 from .job import Job
-from .options import Options, Seed, as_seed
+from .options import Options
 from .output import Output
 from .plan.costs import Costs
 from .plan.widths import SAMPLE
@@ -38,11 +36,13 @@ from .solution import Solution
 _USUAL_STEPS = 40
 #: Passes are not limited here, but the driver counts its own budget of steps down from this.
 _NO_LIMIT = 2**40
+#: With more, measuring the error anew takes fewer steps than allowing for it.
+_MOST_SLACK = 50
 
 
 @dataclass(frozen=True, eq=False)
 class SharedSolver:
-    """``sample`` is the Solution for the data on which ``lam`` was chosen."""
+    """``sample`` is the Solution for the first data, on which the error's estimate was calibrated."""
 
     lam: float
     sample: Solution
@@ -57,24 +57,25 @@ class SharedSolver:
         A: MatrixLike,
         L: PenaltyLike,
         sample_b: Array,
-        *,
-        lam: Lam = "auto",
-        within: tuple[float, float],
-        weights: Array | None = None,
-        rtol: float = 1e-3,
-        columns: int = 1,
-        rng: Seed = None,
-        memory: int | None = None,
+        lam: float,
+        weights: Array | None,
+        start: Array | None,
+        rtol: float,
+        columns: int,
+        seed: int,
+        memory: int,
     ) -> "SharedSolver":
         """``columns`` counts all the right-hand sides to come, and ``memory`` is what this process may use.
 
         A supplies a preconditioner. If it has ``tsrgsvd_exact``, it is factored completely where that is
-        cheaper. A rule keeps λ ``within`` a range beyond which the caller knows that x gains nothing.
+        cheaper. ``start`` is a first iterate.
         """
-        options, seed, resources = Options(rtol=rtol), as_seed(rng), local_resources(memory=memory)
-        problem = Problem(A, L, weights)
-        data = Data(sample_b, None, problem.shape)
-        job, (least_lam, most_lam) = _unplanned(problem, resources, seed, 8 * SAMPLE), within
+        options, resources, problem = (
+            Options(rtol=rtol),
+            local_resources(memory=memory),
+            Problem(A, L, weights),
+        )
+        job = _unplanned(problem, resources, seed, 8 * SAMPLE)
         costs, rank, projection = Costs(problem.matrix.storage, 1), min(problem.shape), None
         if isinstance(A, HasExact) and costs.sketch(0, rank) < _USUAL_STEPS * costs.step(0, columns):
             # Double precision, or the factorization would be no more exact than the iteration.
@@ -86,29 +87,23 @@ class SharedSolver:
                 job.history += factoring.history
 
         driver = Driver(job, options, Known(projection), columns)
-        driver.iteration.first_lam, driver.iteration.least_lam = 2.5 * least_lam, least_lam
-        rule, settings = Rule.parse(lam, None, data.count, shared=True), problem.settings(options, seed)
-        sample = _run(driver, data, rule, settings)
-        if rule.name != "fixed":
-            bounded = min(max(sample.lam, least_lam), most_lam)
-            if not math.isclose(bounded, sample.lam, rel_tol=0.02):
-                sample = _run(driver, data, Rule.parse(bounded, None, data.count), settings)
-            elif bounded <= 1.02 * least_lam:
-                warnings = tuple(w for w in sample.warnings if w.code != "lambda-on-bound")
-                sample = replace(sample, warnings=warnings)
-        return cls(float(sample.lam), sample, job, options, driver.projection, driver.iteration.calibration)
+        sample = _run(driver, sample_b, lam, start, problem.settings(options, seed))
+        return cls(lam, sample, job, options, driver.projection, driver.iteration.calibration)
 
-    def solve(self, b: Array, weights: Array | None = None) -> Solution:
-        """Solve at the shared λ. ``weights`` may differ from the sample's; None means all ones."""
+    def solve(self, b: Array, weights: Array | None, start: Array | None, slack: float) -> Solution:
+        """Solve at the shared λ. ``weights`` may differ from the sample's; None means all ones.
+
+        Other weights may hide an error where the sample's showed it, up to ``slack`` times as large.
+        """
         A = self._job.A
         weights = as_weights(weights, A.shape)
         same = np.all((1 if weights is None else weights) == (1 if A.weights is None else A.weights))
         job = Job(Operator(A.matrix, weights, A.engine, A.layout), self._job.L, self._job.seed, _NO_LIMIT)
         driver = Driver(job, self._options, Known(self._projection, stale=not same))
-        if same:  # Other weights may hide an error where the sample's showed it.
-            driver.iteration.calibration = copy.copy(self._calibration)
-        data = Data(b, None, A.shape)
-        return _run(driver, data, Rule.parse(self.lam, None, data.count), self.sample.settings)
+        if same or (slack <= _MOST_SLACK and self._projection is None):
+            amplification = self._calibration.amplification * slack
+            driver.iteration.calibration = replace(self._calibration, amplification=amplification)
+        return _run(driver, b, self.lam, start, self.sample.settings)
 
 
 def _unplanned(problem: Problem, resources: Resources, seed: int, width: int) -> Job:
@@ -119,6 +114,7 @@ def _unplanned(problem: Problem, resources: Resources, seed: int, width: int) ->
     return Job(A, TallPenalty(problem.L, engine, layout.edges), seed, _NO_LIMIT)
 
 
-def _run(driver: Driver, data: Data, rule: Rule, settings: Settings) -> Solution:
-    feed = Feed.for_job(driver.job, data, data.count)
+def _run(driver: Driver, b: Array, lam: float, start: Array | None, settings: Settings) -> Solution:
+    driver.iteration.start, data = start, Data(b, None, driver.job.A.shape)
+    feed, rule = Feed.for_job(driver.job, data, data.count), Rule.parse(lam, None, data.count)
     return Output().fill(driver, feed, rule, driver.job.history, [], settings)

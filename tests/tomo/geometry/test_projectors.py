@@ -11,6 +11,7 @@ from tsrgsvd_dask.tomo.geometry.domain import Domain
 from tsrgsvd_dask.tomo.geometry.fan import FanProjector
 from tsrgsvd_dask.tomo.geometry.parallel import ParallelProjector
 from tsrgsvd_dask.tomo.geometry.penalty import DiscDifferences
+from tsrgsvd_dask.tomo.geometry.polar import EXACT, FINE, PolarSpectrum, single
 
 
 def random_geometry(seed):
@@ -45,7 +46,7 @@ def test_the_adjoint_is_exact(seed):
 def test_the_fan_projector_gives_exact_integrals_and_has_an_exact_adjoint(seed):
     n, angles, _, _ = random_geometry(seed)
     geometry = Geometry(n, angles, n, n / 2 - 1.3, source_distance=(-1) ** seed * 1.2 * n)
-    A = FanProjector(geometry, Domain(n, disc=False), np.float64, 2 * n)
+    A = FanProjector(geometry, Domain(n, disc=False), EXACT, 2 * n)
     x = np.arange(n) - (n - 1) / 2
     image = np.exp(-((x - 2) ** 2 + (-x[:, None] + 1.5) ** 2) / 6).ravel()
     a, b, s = geometry.lines(0, A.shape[0])
@@ -65,23 +66,36 @@ def test_corners_do_not_wrap_onto_the_detector():
 def operators(n=12, views=9):
     geometry, domain = Geometry(n, np.linspace(3, 140, views), n + 4, n / 2 + 1.3), Domain(n, disc=True)
     fan = replace(geometry, source_distance=2.0 * n)
-    return ParallelProjector(geometry, domain, np.float64, n + 4), FanProjector(
-        fan, domain, np.float64, n + 4
-    )
+    return ParallelProjector(geometry, domain, EXACT, n + 4), FanProjector(fan, domain, EXACT, n + 4)
 
 
-@pytest.mark.parametrize("n", [12, 13, 41])
-def test_the_convolution_equals_the_two_products(n):
-    A = operators(n)[0]
-    X = np.random.default_rng(n).standard_normal((A.shape[1], 2))
-    assert synthetic.error(A.tsrgsvd_normal(X, None), A.rmatmat(A.matmat(X))) < 1e-9
+@pytest.mark.parametrize("n", [1, 5, 20, 33])
+def test_the_polar_spectrum_equals_the_sums_that_define_it(n):
+    rng, offsets = np.random.default_rng(n), np.arange(n) - (n - 1) / 2
+    angles, image = np.append(rng.uniform(-400, 400, 5), [0, 90, 180]), rng.standard_normal((n, n))
+    cos, sin = (f(np.radians(angles))[:, None, None, None] for f in (np.cos, np.sin))
+    for accuracy in (EXACT, FINE, single(n)):
+        polar = PolarSpectrum(Domain(n, disc=False), angles, n + 5, 3.3, accuracy)
+        omega = polar.frequencies[:, None, None]
+        waves = np.exp(-1j * omega * (cos * offsets - sin * offsets[:, None] + 3.3))
+        spectra = (waves * image).sum(axis=(2, 3))
+        lags = np.cos(omega * (cos * np.arange(-n, n) - sin * np.arange(n)[:, None]))
+        for found, expected in (
+            (polar.forward(image), spectra),
+            (polar.adjoint(spectra), np.einsum("vkij,vk->ij", waves.conj(), spectra).real),
+            (polar.kernel(), np.einsum("vkij,k->ij", lags, polar.weights)),
+        ):
+            assert synthetic.error(found, expected) < 3 * accuracy.eps
 
 
-def test_the_convolution_is_declined_where_rays_are_missing():
-    A = operators()[0]
-    X = np.ones((A.shape[1], 1))
-    assert A.tsrgsvd_normal(X, np.arange(A.shape[0]) != 5) is NotImplemented
-    assert ts.tomo.parallel_projector(4, [0, 90], 4).tsrgsvd_normal(np.ones((16, 1)), None) is NotImplemented
+@pytest.mark.parametrize("n", [700, 3000])
+def test_single_precision_keeps_its_accuracy_on_large_images(n):
+    image, domain = np.zeros((n, n), np.float32), Domain(n, disc=True)
+    image[n // 2 + 7, 3] = 1
+    polar = PolarSpectrum(domain, np.array([20.0, 125.0]), n, 0.0, single(n))
+    theta, x, y = np.radians([[20.0], [125.0]]), 3 - (n - 1) / 2, (n - 1) / 2 - (n // 2 + 7)
+    expected = np.exp(-1j * polar.frequencies * (x * np.cos(theta) + y * np.sin(theta)))
+    assert synthetic.error(polar.forward(image), expected) < 3 * single(n).eps
 
 
 @pytest.mark.parametrize("kind", [0, 1])

@@ -9,6 +9,7 @@ from tsrgsvd_dask.tomo.geometry.beams import Geometry
 from tsrgsvd_dask.tomo.geometry.domain import Domain
 from tsrgsvd_dask.tomo.geometry.parallel import ParallelProjector
 from tsrgsvd_dask.tomo.geometry.penalty import DiscDifferences
+from tsrgsvd_dask.tomo.geometry.polar import EXACT
 
 reconstruct = ts.tomo.reconstruct
 pytestmark = pytest.mark.filterwarnings("ignore::tsrgsvd_dask.SolverWarning")
@@ -24,7 +25,7 @@ def test_each_slice_is_the_minimiser_over_its_valid_rays(reg):
     result = reconstruct(views, angles=angles, center=9.5, lam=0.7, reg=reg, rtol=1e-4)
 
     domain = Domain(20, disc=True)
-    A = ParallelProjector(Geometry(20, angles, 24, 11.5), domain, float, 24) @ np.eye(domain.size)
+    A = ParallelProjector(Geometry(20, angles, 24, 11.5), domain, EXACT, 24) @ np.eye(domain.size)
     L = DiscDifferences(domain).toarray() if reg == "d1" else np.eye(domain.size)
     for found, measured in zip(result.volume, views.transpose(1, 0, 2), strict=True):
         b = np.pad(measured, ((0, 0), (2, 2))).ravel()  # Rays beside the detector count as air.

@@ -3,8 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .beams import Floats
+
+
+def sweep(angles: Floats) -> NDArray[np.intp]:
+    """The order of the views around the circle, from the end of their widest gap."""
+    order = np.argsort(angles % 360, kind="stable")
+    ordered = angles[order] % 360
+    return np.roll(order, -1 - int(np.argmax(np.diff(ordered, append=ordered[0] + 360))))
 
 
 @dataclass(frozen=True, eq=False)

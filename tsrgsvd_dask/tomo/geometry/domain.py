@@ -47,8 +47,21 @@ class Domain:
         """The side of the torus on which operators are approximated by circulants."""
         return scipy.fft.next_fast_len(self.n + self.n // 32 + 1, real=True)
 
-    def spectrum(self, vector: Array) -> Array:
-        return scipy.fft.rfft2(self.image(vector), (self.period, self.period))
+    @property
+    def laplacian(self) -> Array:
+        """The eigenvalues of DᵀD for first differences on that torus, laid out like `spectrum`."""
+        squares = (2 * np.sin(np.pi * scipy.fft.fftfreq(self.period), dtype=np.float32)) ** 2
+        return squares[:, None] + squares[: self.period // 2 + 1]
+
+    def spectrum(self, image: Array) -> Array:
+        return scipy.fft.fft(scipy.fft.rfft(image, self.period), self.period, axis=0, overwrite_x=True)
+
+    def filter(self, image: Array, gain: Array) -> Array:
+        """Apply the circulant with these eigenvalues, which are laid out like `spectrum`."""
+        spectrum = self.spectrum(image)
+        spectrum *= gain
+        rows = scipy.fft.ifft(spectrum, axis=0, overwrite_x=True)[: self.n]
+        return scipy.fft.irfft(rows, self.period)[:, : self.n]
 
 
 def by_column(function: Callable[[Array], Array], X: Array, rows: int) -> Array:

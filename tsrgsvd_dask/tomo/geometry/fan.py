@@ -8,11 +8,10 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import DTypeLike
 
 from .beams import Geometry
 from .domain import Array, Domain
-from .polar import PolarSpectrum
+from .polar import Accuracy, PolarSpectrum
 from .projector import Projector
 
 #: Grid angles to a half turn, for each pixel of the image's side; π/2 would be the Nyquist rate.
@@ -24,8 +23,8 @@ _PROBES = 32
 
 
 class FanProjector(Projector):
-    def __init__(self, geometry: Geometry, domain: Domain, dtype: DTypeLike, period: int) -> None:
-        super().__init__(geometry, domain, dtype, period)
+    def __init__(self, geometry: Geometry, domain: Domain, accuracy: Accuracy, period: int) -> None:
+        super().__init__(geometry, domain, accuracy, period)
         offsets = (np.arange(geometry.rays) - geometry.center) * geometry.spacing
         self._tilts = np.arctan(offsets / geometry.source_distance)
         self._distances = offsets * np.cos(self._tilts)
@@ -39,7 +38,7 @@ class FanProjector(Projector):
         count, rays = _DENSITY * self.domain.n, self.geometry.rays
         position = ((np.radians(self.geometry.angles)[:, None] + self._tilts) * count / np.pi).ravel()
         below = np.floor(position)
-        weights = np.ones((len(position), len(_NODES)), self.dtype)
+        weights = np.ones((len(position), len(_NODES)), self.accuracy.dtype)
         for k, node in enumerate(_NODES):
             for other in np.delete(_NODES, k):
                 weights[:, k] *= (position - below - other) / (node - other)
@@ -50,7 +49,7 @@ class FanProjector(Projector):
         columns = first.ravel()[steps] + (np.arange(len(position), dtype=np.int32) % rays)[:, None]
         pointers = np.arange(0, weights.size + 1, len(_NODES), dtype=np.int32)
         shape = (len(position), 2 * len(lines) * rays)
-        polar = PolarSpectrum(self.domain, lines * 180 / count, self.period, 0.0, self.dtype)
+        polar = PolarSpectrum(self.domain, lines * 180 / count, self.period, 0.0, self.accuracy)
         return polar, sp.csr_array((weights.ravel(), columns.ravel(), pointers), shape=shape)
 
     @cached_property
@@ -58,23 +57,25 @@ class FanProjector(Projector):
         """The inverse DFT at the columns' distances."""
         polar = self._grid[0]
         phases, weights = np.outer(polar.frequencies, self._distances), polar.weights[:, None]
-        return (weights * np.cos(phases)).astype(self.dtype), (weights * np.sin(phases)).astype(self.dtype)
+        return weights * np.cos(phases).astype(weights.dtype), weights * np.sin(phases).astype(weights.dtype)
 
-    def _project(self, x: Array) -> Array:
+    def project(self, image: Array) -> Array:
         (polar, interpolation), (cosines, sines) = self._grid, self._waves
-        spectra = polar.forward(x)
-        even, odd = spectra.real.astype(x.dtype) @ cosines, spectra.imag.astype(x.dtype) @ sines
-        return interpolation @ np.concatenate([even - odd, even + odd]).ravel()
+        spectra = polar.forward(image)
+        even, odd = np.ascontiguousarray(spectra.real) @ cosines, np.ascontiguousarray(spectra.imag) @ sines
+        return (interpolation @ np.concatenate([even - odd, even + odd]).ravel()).reshape(
+            -1, self.geometry.rays
+        )
 
-    def _backproject(self, y: Array) -> Array:
+    def backproject(self, views: Array) -> Array:
         (polar, interpolation), (cosines, sines) = self._grid, self._waves
-        first, second = (interpolation.T @ y).reshape(2, -1, self.geometry.rays)
+        first, second = (interpolation.T @ views.ravel()).reshape(2, -1, self.geometry.rays)
         return polar.adjoint((first + second) @ cosines.T + 1j * ((second - first) @ sines.T))
 
     @cached_property
     def symbol(self) -> Array:
         """For white noise z, the mean of |fᴴAᵀz|² is ‖Af‖²."""
         rng = np.random.default_rng(0)
-        images = (self._backproject(rng.standard_normal(self.shape[0], np.float32)) for _ in range(_PROBES))
+        images = (self.backproject(rng.standard_normal(self.shape[0], np.float32)) for _ in range(_PROBES))
         power = sum(np.abs(self.domain.spectrum(image * self.window)) ** 2 for image in images)
         return np.asarray(power / (_PROBES * np.sum(self.window**2)), np.float32)

@@ -4,8 +4,6 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
-from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from ...operators.protocols import HasExact, HasPreconditioner, Inverse
@@ -13,6 +11,7 @@ from ...regularizers.base import Penalty
 from .angles import Arc
 from .beams import Geometry
 from .domain import Array, Domain, by_column
+from .polar import EXACT, Accuracy
 
 
 class Projector(LinearOperator, HasPreconditioner, HasExact):
@@ -21,28 +20,33 @@ class Projector(LinearOperator, HasPreconditioner, HasExact):
     It pickles as its description alone, and each process builds the rest when it first needs it.
     """
 
-    def __init__(self, geometry: Geometry, domain: Domain, dtype: DTypeLike, period: int) -> None:
-        super().__init__(np.dtype(dtype), (geometry.shape[0], domain.size))
-        self.geometry, self.domain, self.period = geometry, domain, period
+    def __init__(self, geometry: Geometry, domain: Domain, accuracy: Accuracy, period: int) -> None:
+        super().__init__(
+            np.dtype(np.float64 if accuracy == EXACT else np.float32), (geometry.shape[0], domain.size)
+        )
+        self.geometry, self.domain, self.accuracy, self.period = geometry, domain, accuracy, period
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self.geometry, self.domain, self.dtype, self.period)
+        return type(self), (self.geometry, self.domain, self.accuracy, self.period)
 
     def tsrgsvd_exact(self) -> "Projector":
         """The same operator in double precision, for a complete factorization."""
-        return type(self)(self.geometry, self.domain, np.float64, self.period)
+        return type(self)(self.geometry, self.domain, EXACT, self.period)
 
     @abstractmethod
-    def _project(self, x: Array) -> Array: ...
+    def project(self, image: Array) -> Array:
+        """The (views, rays) sinogram of an (n, n) image that is zero outside the domain."""
 
     @abstractmethod
-    def _backproject(self, y: Array) -> Array: ...
+    def backproject(self, views: Array) -> Array:
+        """The transpose of `project`. The image means nothing outside the domain."""
 
     def _matmat(self, X: Array) -> Array:
-        return by_column(self._project, X, self.shape[0])
+        return by_column(lambda x: self.project(self.domain.image(x)).ravel(), X, self.shape[0])
 
     def _rmatmat(self, Y: Array) -> Array:
-        return by_column(self._backproject, Y, self.shape[1])
+        shape = -1, self.geometry.rays
+        return by_column(lambda y: self.domain.vector(self.backproject(y.reshape(shape))), Y, self.shape[1])
 
     @cached_property
     def window(self) -> Array:
@@ -53,10 +57,10 @@ class Projector(LinearOperator, HasPreconditioner, HasExact):
         """
         arc = Arc.of(self.geometry.angles)
         if arc.covers(165):
-            return np.ones(self.domain.size, np.float32)
+            return self.domain.inside.astype(np.float32)
         squares = ((2 * np.arange(self.domain.n) + 1) / self.domain.n - 1) ** 2
         dome = np.maximum(1 - squares - squares[:, None], 0)
-        return self.domain.vector(dome + max(0.1, arc.span / 600)).astype(np.float32)
+        return (self.domain.inside * (dome + max(0.1, arc.span / 600))).astype(np.float32)
 
     @property
     @abstractmethod
@@ -75,13 +79,10 @@ class Projector(LinearOperator, HasPreconditioner, HasExact):
         if L is not None:
             response = L.gram(response)
         scale = 1.0 if weights is None else float(np.mean(np.square(weights)))
-        symbol = scale * self.symbol + lam**2 * np.abs(domain.spectrum(response[:, 0].real))
+        symbol = scale * self.symbol + lam**2 * np.abs(domain.spectrum(domain.image(response[:, 0].real)))
         gain = (1 / np.maximum(symbol, 1e-7 * symbol.max())).astype(np.float32)
 
         def apply(vector: Array) -> Array:
-            spectrum = domain.spectrum(vector * self.window)
-            spectrum *= gain
-            image = scipy.fft.irfft2(spectrum, (domain.period,) * 2, overwrite_x=True)
-            return domain.vector(image) * self.window
+            return domain.vector(domain.filter(domain.image(vector) * self.window, gain) * self.window)
 
         return lambda X: by_column(apply, X, domain.size)

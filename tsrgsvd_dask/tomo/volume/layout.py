@@ -12,12 +12,13 @@ import numpy as np
 import scipy.fft
 
 from ...errors import InputError
-from ..correct.preprocess import Shadow, filled
+from ..correct.preprocess import Shadow
 from ..geometry.angles import Arc
 from ..geometry.beams import Floats, Geometry
 from ..geometry.domain import Array, Domain
 from ..geometry.fan import FanProjector
 from ..geometry.parallel import ParallelProjector
+from ..geometry.polar import FINE, single
 from ..geometry.projector import Projector
 
 #: What lies beyond an edge of the detector: nothing, more of the object, or rays that the views from the
@@ -96,14 +97,13 @@ class Layout:
         return slice(self._first(rays), self._first(rays) + self.columns)
 
     def widen(self, sinogram: Array, rays: int) -> Array:
-        """The (views, rays) data of one slice, with NaN where it is masked."""
+        """The (views, rays) data of one slice, which has no NaN."""
         wide, measured = np.zeros((len(sinogram), rays), np.float32), self.measured(rays)
         wide[:, measured] = sinogram
-        values = filled(sinogram) if self.truncated else sinogram
         fade = np.cos(np.pi / 2 * np.arange(1, self._margin + 1) / (self._margin + 1)) ** 2
         for edge, beyond, last in (
-            (self.left, wide[:, measured.start - 1 :: -1], values[:, :2]),
-            (self.right, wide[:, measured.stop :], values[:, -2:]),
+            (self.left, wide[:, measured.start - 1 :: -1], sinogram[:, :2]),
+            (self.right, wide[:, measured.stop :], sinogram[:, -2:]),
         ):
             if edge == "object":
                 beyond[:, : len(fade)] = last.mean(axis=1, keepdims=True) * fade
@@ -122,9 +122,9 @@ class Layout:
         rise = np.clip(inward / min(overlap, _MARGIN * self.columns), 0, 1)
         return np.sin(np.pi / 2 * rise, dtype=np.float32)
 
-    def image(self, x: Array) -> Array:
-        """The slice for a solution vector, zero outside the field of view."""
-        image, extra = self.domain.image(x, np.float32), (self.domain.n - self.size) // 2
+    def image(self, image: Array) -> Array:
+        """The slice for an image of the whole domain, zero outside the field of view."""
+        image, extra = image.astype(np.float32), (self.domain.n - self.size) // 2
         middle = slice(extra, extra + self.size)
         image = image[middle, middle] if extra >= 0 else np.pad(image, -extra)
         if self.truncated:
@@ -133,7 +133,8 @@ class Layout:
         return image
 
 
-def projector_for(geometry: Geometry, domain: Domain) -> Projector:
+def projector_for(geometry: Geometry, domain: Domain, rtol: float) -> Projector:
     """Never ray lengths: they give images 15 to 20% further from the object, and take far more memory."""
     kind = FanProjector if np.isfinite(geometry.source_distance) else ParallelProjector
-    return kind(geometry, domain, np.float32, geometry.rays)
+    fast = single(domain.n)
+    return kind(geometry, domain, fast if rtol >= max(1e-3, 3 * fast.eps) else FINE, geometry.rays)

@@ -7,8 +7,9 @@ import numpy as np
 from ...errors import Notice
 from ..geometry.domain import Array
 from ..scan.names import runs
+from ..solve.spectrum import most_lam
 from .job import Job
-from .slabs import ERROR, MASKED, NOISE, OVERFLOW, RESIDUAL, SIGNAL, most_lam
+from .slabs import ERROR, MASKED, NOISE, OVERFLOW, RESIDUAL, SIGNAL
 
 #: The misfit that is too large, as a share of the data, or of what changes in them for a wide object.
 _POOR, _POOR_WITHIN = 0.05, 0.15
@@ -48,7 +49,7 @@ def review(job: Job, records: Array, restarted: bool) -> tuple[Notice, ...]:
         cause = "The unfinished work on this output was not used: the input or the settings have changed."
         notices.append(Notice("restarted", cause, "All slices were computed anew."))
     most = most_lam(job.survey.layout.domain.n, len(job.angles))
-    if isinstance(job.settings.lam, str) and float(job.lam) > 0.98 * most:
+    if isinstance(job.settings.lam, str) and job.settings.reg != "tv" and float(job.lam) > 0.98 * most:
         cause = "The sample slices show only noise, so λ is at its upper bound and the volume is blurred."
         notices.append(Notice("no-signal", cause, "Choose rows with the object by --slices, or give --lam."))
     notices += [*job.scan.notices, *job.findings.notices, *corrected_unasked(job), *job.survey.notices]

@@ -1,0 +1,1 @@
+"""From one sinogram to one image."""

@@ -1,0 +1,70 @@
+"""Slices under bounds or total variation, and the weight of total variation from views that are held out."""
+
+import math
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...dense.arrays import Array
+from ..geometry.angles import sweep
+from ..geometry.filters import filtered
+from .model import Model, Solved
+from .primal_dual import PrimalDual
+
+_MOST_STEPS = 4000
+#: One view in so many is held out.
+_HELD_OUT = 5
+#: The ratio of neighbouring trial values of λ, and the most that are tried in one direction.
+_RATIO, _MOST_TRIALS = 1.6, 8
+#: The gap at which a trial ends, and its most steps.
+_TRIAL_RTOL, _TRIAL_STEPS = 0.02, 100
+
+
+@dataclass(frozen=True, eq=False)
+class Constrained:
+    """``F`` is the model's `step_filter`."""
+
+    model: Model
+    F: Array
+    lam: float
+    rtol: float
+
+    def solve(self, sinograms: Array, masked: Array) -> list[Solved]:
+        """For (slices, views, rays) data, which hold a guess where they are ``masked``."""
+        found = []
+        for b in sinograms:
+            iteration = PrimalDual(self.model, self.F, b, masked)
+            error = iteration.run(self.lam, self.rtol, _MOST_STEPS)
+            found.append(Solved(iteration.image, error, iteration.steps, iteration.residual))
+        return found
+
+
+def held_out_lam(model: Model, F: Array, b: Array, masked: Array, noise: float) -> float:
+    """The λ with which the other views best predict every fifth. ``noise`` is that of one value.
+
+    The misfit is measured through F, which makes it nearly the error of the image.
+    """
+    # Noise alone gives a back-projection of about noise √views, which the penalty has to balance.
+    first = math.sqrt(4 * max(noise, 1e-3 * float(np.abs(b).max())) * math.sqrt(len(b))) or 1.0
+    held = np.zeros(len(b), bool)
+    held[sweep(model.A.geometry.angles)[_HELD_OUT // 2 :: _HELD_OUT]] = True
+    if not held.any():
+        return first
+
+    def score(iteration: PrimalDual, place: int) -> float:
+        iteration.run(first * _RATIO**place, _TRIAL_RTOL, _TRIAL_STEPS)
+        misfit = ((iteration.fit - b) * model.profile * ~masked)[held]
+        return float(np.sum(misfit * filtered(misfit, F[held]), dtype=float))
+
+    middle = PrimalDual(model, F, b, masked, ~held)
+    scores = {0: score(middle, 0)}
+    for side in (1, -1):
+        iteration, place = deepcopy(middle, {id(model): model}), 0
+        while abs(place) < _MOST_TRIALS and scores[place] == min(scores.values()):
+            place += side
+            scores[place] = score(iteration, place)
+    best = min(scores, key=scores.__getitem__)
+    below, at, above = (scores.get(best + side, math.inf) for side in (-1, 0, 1))
+    bend = below - 2 * at + above
+    return first * _RATIO ** (best + ((below - above) / (2 * bend) if 0 < bend < math.inf else 0))
