@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -136,26 +137,40 @@ def eliminate(W: Block, missing: Array) -> tuple[Block, Block]:
     if not is_sparse(W):
         turn = _turn(W[:, missing])
         return turn @ W * ~missing, turn
-    from scipy.sparse.csgraph import connected_components
-
     total = scipy.sparse.eye_array(W.shape[0], format="csr")
     while len(left := np.flatnonzero(missing & _filled(W, 0))):
-        columns = scipy.sparse.csc_array(W[:, left])
-        gaps = connected_components(abs(columns).T @ abs(columns), directed=False)[1]
-        order = np.argsort(gaps, kind="stable")
-        touched, turns, kept = [], [], np.ones(len(missing))
-        for gap in np.split(order, np.flatnonzero(np.diff(gaps[order])) + 1):
-            block = columns[:, gap[:_GAP_STEP]]
-            touched.append(np.unique(block.indices))
-            turns.append(_turn(block[touched[-1]].toarray()))
-            kept[left[gap[:_GAP_STEP]]] = 0
-        rows = np.concatenate(touched)
-        pick = scipy.sparse.eye_array(W.shape[0], format="csr")[rows]
-        change = scipy.sparse.block_diag(turns, format="csr") - scipy.sparse.eye_array(len(rows))
-        turn = scipy.sparse.eye_array(W.shape[0], format="csr") + pick.T @ change @ pick
+        turn, done = _turn_gaps(W[:, left])
+        kept = np.ones(len(missing))
+        kept[left[done]] = 0
         W, total = scipy.sparse.csr_array(turn @ W @ scipy.sparse.diags_array(kept)), turn @ total
         W.eliminate_zeros()
     return W, total
+
+
+def _turn_gaps(columns: scipy.sparse.csr_array) -> tuple[scipy.sparse.csr_array, Array]:
+    """``_turn`` for each gap, whose columns share rows, and those taken: all but the ends of long gaps."""
+    from scipy.sparse.csgraph import connected_components
+
+    gap = connected_components(abs(columns).T @ abs(columns), directed=False)[1]
+    done = np.argsort(gap, kind="stable")
+    done = done[np.arange(len(done)) - np.searchsorted(gap[done], gap[done]) < _GAP_STEP]
+    entries = scipy.sparse.csc_array(columns[:, done]).tocoo()
+    untouched = np.setdiff1d(np.arange(columns.shape[0]), entries.row)
+    parts = [(np.ones(len(untouched)), untouched, untouched)]
+    # A whitener of stationary noise has the same block at every gap of one length.
+    turns: dict[tuple[int, bytes], Array] = {}
+    for start, stop in pairwise([0, *np.flatnonzero(np.diff(gap[done][entries.col])) + 1, entries.nnz]):
+        rows, down = np.unique(entries.row[start:stop], return_inverse=True)
+        across = entries.col[start:stop] - entries.col[start]
+        block = np.zeros((len(rows), across[-1] + 1), entries.dtype)
+        block[down, across] = entries.data[start:stop]
+        if (key := (len(rows), block.tobytes())) not in turns:
+            turns[key] = _turn(block).ravel()
+        parts.append((turns[key], rows.repeat(len(rows)), np.tile(rows, len(rows))))
+    values, *places = map(np.concatenate, zip(*parts, strict=True))
+    turn = scipy.sparse.csr_array((values, tuple(places)), (columns.shape[0],) * 2)
+    turn.eliminate_zeros()
+    return turn, done
 
 
 def _turn(columns: Array) -> Array:
