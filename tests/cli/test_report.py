@@ -130,3 +130,27 @@ def test_missing_matplotlib_gives_the_install_command(tsrgsvd, unconverged, monk
     (line,) = failed.err.splitlines()
     assert failed.code == 1
     assert 'pip install ".[plot]"' in line
+
+
+@pytest.mark.parametrize(
+    ("flags", "words", "pictures"),
+    [
+        (
+            "--reg d1 --uncertainty",
+            "white Gaussian noise",
+            {"Standard deviation", "Resolution", "Picard plot"},
+        ),
+        ("--reg tv --bounds 0: --lam 0.3", "The objective exceeds its minimum", set()),
+    ],
+)
+def test_the_page_follows_what_was_solved(tsrgsvd, flags, words, pictures):
+    problem = ts.problems.gravity(20, m=30)
+    np.savez("p.npz", A=problem.A, b=ts.problems.add_noise(problem.b, 0.01, rng=0))
+    assert tsrgsvd(f"solve p.npz:A p.npz:b -o x.zarr {flags}").code == tsrgsvd("report x.zarr").code == 0
+    page = Page(Path("x.html").read_text(encoding="utf-8"))
+    assert words in page.text
+    assert {image["alt"] for image in page.images} & {
+        "Standard deviation",
+        "Resolution",
+        "Picard plot",
+    } == pictures

@@ -125,6 +125,7 @@ def test_nothing_to_draw_is_explained(result, values):
         (lambda s: ts.plot.solution(s, grid=(7, 7)), "48 points"),
         (lambda s: ts.plot.solution(s, column=1), "no column 1"),
         (lambda s: ts.plot.lcurve(s.x), "not ndarray"),
+        (lambda s: ts.plot.resolution(s), "uncertainty=True"),
         (lambda s: ts.plot.slices(s.x), r"\(z, y, x\)"),
         (lambda s: ts.plot.slices(np.ones((2, 3, 3)), indices=[2]), "2 slices"),
     ],
@@ -132,3 +133,37 @@ def test_nothing_to_draw_is_explained(result, values):
 def test_bad_input_is_named(result, draw, message):
     with pytest.raises(ts.InputError, match=message):
         draw(result)
+
+
+def test_the_band_is_two_standard_deviations_of_that_column(result, ax):
+    x, std = np.outer(result.x, [1, 3]), np.outer(np.linspace(0.1, 1, 48), [1, 2])
+    (band,) = ts.plot.solution(replace(result, x=x, std=std), ax=ax, column=1).collections
+    index, value = band.get_paths()[0].vertices.T
+    edges = [(value[index == i].min(), value[index == i].max()) for i in range(48)]
+    np.testing.assert_allclose(edges, x[:, 1:] + [-2, 2] * std[:, 1:])
+
+
+@pytest.mark.parametrize("grid", [(48,), (6, 8), (3, 4, 4)])
+def test_std_and_resolution_lie_on_the_grid(result, grid):
+    std, resolution = np.linspace(1, 2, 48), np.linspace(0.5, 0, 48)
+    result = replace(result, std=std, resolution=resolution, settings=result.settings | {"grid": grid})
+    axes = {ax.get_title(): ax for ax in ts.plot.overview(result, figure=Figure()).axes}
+    for title, values in (("Standard deviation", std), ("Resolution", resolution)):
+        drawn = [image.get_array() for image in axes[title].images] or lines(axes[title])[0][1]
+        np.testing.assert_array_equal(np.ravel(drawn), values)
+
+
+@pytest.mark.parametrize("grid", [(48,), (6, 8), (3, 4, 4)])
+@pytest.mark.parametrize("count", [5, 48])
+def test_an_error_bar_that_cannot_be_drawn_is_counted(result, grid, count):
+    std = np.where(np.arange(48) < count, np.tile([np.inf, np.nan], 24), 1)
+    left, right = (figure := Figure()).subplots(1, 2)
+    assert f"{count} of 48" in ts.plot.std(replace(result, std=std), ax=left, grid=grid).get_title()
+    (label,) = ts.plot.solution(replace(result, std=std), ax=right).get_legend().get_texts()
+    assert f"{count} of 48" in label.get_text()
+    figure.savefig(io.BytesIO(), dpi=20)
+
+
+def test_only_a_bound_near_the_curve_is_drawn(result, ax):
+    bounded = replace(result, x=np.linspace(0, 1, 48), settings=result.settings | {"bounds": [0.0, 50.0]})
+    assert [line[1, 0] for line in lines(ts.plot.solution(bounded, ax=ax))[1:]] == [0]

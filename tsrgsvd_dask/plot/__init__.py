@@ -37,6 +37,7 @@ def overview(result: "SolutionValues", *, figure: "Figure | None" = None) -> "Fi
     rows = -(-len(pictures) // 3)
     if figure is None:
         figure = require("matplotlib.pyplot", "plot").figure(figsize=(13, 3.75 * rows), layout="constrained")
+        figure.get_layout_engine().set(w_pad=0.2)  # Room for the colour bars, which it does not see.
     for place, draw in enumerate(pictures, 1):
         draw(result, ax=figure.add_subplot(rows, 3, place))
     return figure

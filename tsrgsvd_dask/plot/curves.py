@@ -28,7 +28,7 @@ def picard(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
         return explain_blank(ax, "No generalized singular\nvalues were computed")
     index = np.arange(1, gamma.size + 1)
     size = 5 if index.size <= 150 else 2
-    ax.semilogy(index, gamma, marker="." if index.size <= 40 else "", label=r"$\gamma_i$", zorder=3)
+    ax.semilogy(index, gamma, marker=_marker(index), label=r"$\gamma_i$", zorder=3)
     ax.semilogy(index, beta, ".", markersize=size, label=r"$|u_i^H b|$")
     ax.semilogy(index, beta / gamma, ".", markersize=size, label=r"$|u_i^H b|\,/\,\gamma_i$")
     if (lam := _first(result.lam)) > 0:
@@ -43,10 +43,11 @@ def lcurve(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
     rho, eta = _positive(curves.residual_norms), _positive(curves.seminorms)
     if np.isnan(rho * eta).all():
         return explain_blank(ax, "No L-curve to show")
-    ax.loglog(rho, eta)
+    ax.loglog(rho, eta, marker=_marker(rho))
     point = _positive([_first(result.residual_norm), _first(result.seminorm)])
     ax.loglog(*point, "o", color="C3", label=f"λ = {_first(result.lam):.3g}")
-    return _finish(ax, "‖W(Ax − b)‖", "‖L(x − x₀)‖")
+    variation = result.settings.get("total_variation")
+    return _finish(ax, "‖W(Ax − b)‖", "√TV(x − x₀)" if variation else "‖L(x − x₀)‖")
 
 
 def gcv(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
@@ -56,7 +57,7 @@ def gcv(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
     lambdas, values = _positive(curves.lambdas), _positive(curves.gcv)
     if np.isnan(lambdas * values).all():
         return explain_blank(ax, "No GCV curve to show")
-    ax.loglog(lambdas, values, label="G(λ)")
+    ax.loglog(lambdas, values, marker=_marker(values), label="G(λ)")
     if (lam := _first(result.lam)) > 0:
         ax.axvline(lam, label=f"λ = {lam:.3g}", **_CHOSEN)
     return _finish(ax, "λ", "G(λ)")
@@ -96,6 +97,9 @@ def convergence(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":
         for count, i in enumerate(np.flatnonzero(kinds == "lambda")):
             label = "" if count else "choice of λ"
             ax.axvspan(passes[i] - steps[i].passes, passes[i], color="0.9", linewidth=0, label=label)
+        if result.settings.get("bounds") or result.settings.get("total_variation"):
+            # The stages estimate the error of the smooth, unbounded x, on the way to this one.
+            ax.semilogy(passes[-1], _positive(np.max(result.error_estimate)), "*", color="k", label="result")
     if rtol := result.settings.get("rtol"):
         ax.axhline(rtol, label=f"rtol = {rtol:g}", **_CHOSEN)
         ax.update_datalim([(passes[-1], rtol / 2), (passes[-1], rtol * 2)])
@@ -108,6 +112,11 @@ def _positive(values: ArrayLike) -> Floats:
     """The values with NaN for those that a logarithmic axis cannot show."""
     values = np.asarray(values, float)
     return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def _marker(points: ArrayLike) -> str:
+    """Few points are shown one by one, lest the lines between them pass for a curve."""
+    return "." if np.size(points) <= 40 else ""
 
 
 def _first(value: ArrayLike) -> float:

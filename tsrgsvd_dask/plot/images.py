@@ -36,22 +36,38 @@ def solution(
 ) -> "Axes":
     """x as a curve, an image or slices of a volume, according to its grid.
 
-    A curve lies in a band of two standard deviations, if the solve gave them.
+    A curve shows a band of two standard deviations, if the solve gave them, and the bounds that are near.
 
     ``column`` picks a right-hand side, and only that is read of a stored x. ``grid`` is the shape of x in C
     order, by default the solve's. An image takes the colour map ``cmap``, and shows a complex x's modulus.
     """
     x, title = _column(checked(result), result.x, "Solution", column, grid)
     ax = _draw(x, title, "x", ax, cmap)
-    if x.ndim <= 1 and result.std is not None:
-        spread = 2 * _column(result, result.std, "", column, grid)[0]
-        parts = (x.real, x.imag) if np.iscomplexobj(x) else (x,)
-        for part, line in zip(parts, ax.lines[-len(parts) :], strict=True):
-            low, high, colour = part - spread, part + spread, line.get_color()
-            band = ax.fill_between(np.arange(x.size), low, high, color=colour, alpha=0.25, linewidth=0)
-        band.set_label("± 2 std")
-        ax.legend(fontsize="small")
+    if x.ndim == 1:
+        if result.std is not None:
+            _band(ax, x, _column(result, result.std, "", column, grid)[0])
+        for end in result.settings.get("bounds") or ():
+            # One far from x would only flatten the curve.
+            if isinstance(end, float) and np.abs(x - end).min() <= 0.1 * np.ptp(x):
+                ax.axhline(end, color="0.4", linestyle=":", linewidth=1, label=f"bound {end:g}", zorder=1)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(fontsize="small")
     return ax
+
+
+def _band(ax: "Axes", x: Array, std: Array) -> None:
+    """Around each of the curves that were just drawn for x."""
+    parts = (x.real, x.imag) if np.iscomplexobj(x) else (x,)
+    for part, line in zip(parts, ax.lines[-len(parts) :], strict=True):
+        low, high, colour = part - 2 * std, part + 2 * std, line.get_color()
+        band = ax.fill_between(np.arange(x.size), low, high, color=colour, alpha=0.25, linewidth=0)
+    band.set_label("± 2 std" + _gaps(std))
+
+
+def _gaps(std: Array) -> str:
+    """What cannot be drawn must not look like certainty."""
+    count = np.count_nonzero(~np.isfinite(std))
+    return f"\n(infinite or unknown in {count:,} of {std.size:,} entries)" if count else ""
 
 
 def std(
@@ -64,7 +80,7 @@ def std(
 ) -> "Axes":
     """The standard deviation of each entry of x. The keywords are those of ``solution``."""
     values, title = _column(result, checked(result).std, "Standard deviation", column, grid)
-    return _from_zero(_draw(values, title, "std", ax, cmap))
+    return _from_zero(_draw(values, title + _gaps(values), "std", ax, cmap))
 
 
 def resolution(
@@ -115,7 +131,6 @@ def _draw(values: Array, title: str, name: str, ax: "Axes | None", cmap: Colours
     if np.iscomplexobj(values):
         ax.plot(values.real, marker=marker, label="real part")
         ax.plot(values.imag, marker=marker, label="imaginary part")
-        ax.legend(fontsize="small")
     else:
         ax.plot(values, marker=marker)
     ax.set(xlabel="index", ylabel=name)

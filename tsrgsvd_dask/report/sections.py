@@ -32,9 +32,10 @@ def section(heading: str, *body: Markup) -> list[Markup]:
     return [tag("h2", heading), *body]
 
 
-def verdict(converged: bool, error: float, rtol: float) -> Markup:
+def verdict(converged: bool, error: float, rtol: float, *, objective: bool = False) -> Markup:
     distance = f"an estimated {error:.2g}" if np.isfinite(error) else "an unknown amount"
-    text = f" The result differs from the exact minimiser by {distance}, in relative terms; rtol is {rtol:g}."
+    gap = "The objective exceeds its minimum" if objective else "The result differs from the exact minimiser"
+    text = f" {gap} by {distance}, in relative terms; rtol is {rtol:g}."
     if not converged and error <= rtol:
         text = " The result is accurate for the λ that was used, but the choice of λ was not settled."
     headline = tag("strong", "Converged." if converged else "Not converged.")
@@ -58,6 +59,10 @@ def diagnostics(result: SolutionValues, note: str) -> list[Markup]:
     curves = dict(_CURVES)
     if any(step.kind == "lambda" for step in result.history):
         curves[plot.picard] = "Of the small problem on which λ was chosen. Each term stands for many of A's."
+    if not result.diagnostics.gamma.size:
+        del curves[plot.picard]
+    if not result.diagnostics.lambdas.size:
+        del curves[plot.lcurve], curves[plot.gcv]
     if not result.diagnostics.singular_values.size:
         del curves[plot.spectrum]
     pictures = (picture(partial(draw, result), caption) for draw, caption in curves.items())
@@ -93,5 +98,5 @@ def _text(value: object) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{name}: {_text(item)}" for name, item in value.items())
     if isinstance(value, Iterable) and not isinstance(value, str):
-        return ", ".join(map(_text, value))
+        return ", ".join("none" if item is None else _text(item) for item in value)
     return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -22,13 +22,16 @@ def solution_page(group: StoredGroup) -> str:
     result = load_solution(group)
     several = result.x.ndim == 2 and result.x.shape[1] > 1
     axes = sum(side > 1 for side in result.settings.get("grid") or ())
+    variation = bool(result.settings.get("total_variation"))
     caption = "The first right-hand side's solution." if several else ""
     pictures = [picture(partial(plot.solution, result), caption, (6.0, 5.0) if axes == 2 else _WIDE)]
     if several:
         pictures.append(picture(partial(_columns, result), "", (11.0, 2.8)))
     return store_page(
         group,
-        verdict(result.converged, np.max(result.error_estimate), result.settings["rtol"]),
+        verdict(
+            result.converged, np.max(result.error_estimate), result.settings["rtol"], objective=variation
+        ),
         *warning_boxes(result.warnings),
         *section("Result", tag("div", facts(result._summary()), *pictures, css="result")),
         *_uncertainty(result, (5.2, 4.4) if axes == 2 else _WIDE if axes == 3 else (5.2, 3.2)),
