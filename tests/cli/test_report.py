@@ -62,8 +62,6 @@ def test_page_tells_everything_from_the_store_alone(tsrgsvd, unconverged):
     assert [image["alt"] for image in page.images] == [
         "Solution, column 0 of 2",
         "All right-hand sides",
-        "L-curve",
-        "Generalized cross-validation",
         "Picard plot",
         "Spectrum of the sketch",
         "Convergence",
@@ -104,7 +102,7 @@ def test_volume(tsrgsvd):
     )
     assert tsrgsvd("report v.zarr").code == 0
     page = Page(Path("v.html").read_text(encoding="utf-8"))
-    assert [image["alt"] for image in page.images][:2] == ["Slices", "L-curve"]
+    assert {"Slices", "Sinogram as measured", "L-curve"} <= {image["alt"] for image in page.images}
     for fact in ("Converged.", "4 × 32 × 32", "column 15.5", f"λ|{result.lam:.4g}", "bytes per pass"):
         assert fact in page.text
 

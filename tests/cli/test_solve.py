@@ -210,7 +210,7 @@ def test_factorization_accepts_its_own_flags_and_refuses_others(tsrgsvd, small):
         ("solve A.npy objects.npy -o x.zarr", ["objects.npy", "object"]),
         ("solve b.npy b.npy -o x.zarr --reg d1", ["must be a matrix"]),
         ("solve A.npy b.npy -o x.zarr --grid 7x7", ["49 points", "48 columns"]),
-        ("solve A.npy b.npy -o x.zarr --reg d3", ["identity, d1, d2 or a file"]),
+        ("solve A.npy b.npy -o x.zarr --reg d3", ["identity, d1, d2, tv or a file"]),
         ("solve A.npy b.npy -o x.zarr --lam discrepancy", ["noise"]),
         ("solve A.npy b.npy -o x.zarr --tol 1 --rank 3", ["not both"]),
         ("solve A.npy b.npy -o x.zarr --memory-limit lots", ["lots"]),

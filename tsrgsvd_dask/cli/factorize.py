@@ -55,7 +55,7 @@ def factorize(
         F = api.factorize(A, L, checkpoint=checkpoint, rng=seed, client=client, **setup.keywords, **shared)
         F.save(output, overwrite=overwrite, **shared)
     seconds = time.perf_counter() - started
-    fields = {name: getattr(F, name) for name in ("shape", "rank", "passes", "residual_bound")}
+    fields = {name: getattr(F, name) for name in ("shape", "route", "rank", "passes", "residual_bound")}
     fields |= {"output": place.name, "seconds": seconds}
     rows = [*F._summary(), ("time", f"{seconds:.1f} s"), ("written to", place.name)]
     missed_tol = setup.tol is not None and any(notice.code == "rank-limited" for notice in F.warnings)

@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -45,7 +46,10 @@ def finish(
 
 def say(message: str) -> None:
     """Tell the user what is going on."""
-    click.echo(one_line(message), err=True)
+    from tqdm import tqdm
+
+    with tqdm.external_write_mode(file=sys.stderr, nolock=True):  # Above a progress bar, not through it.
+        click.echo(one_line(message), err=True)
 
 
 def with_flags(message: str) -> str:

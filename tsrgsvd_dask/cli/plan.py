@@ -33,7 +33,7 @@ def plan(
     storage_options: options.Storage,
     as_json: bool,
 ) -> int:
-    """Forecast the passes, bytes and peak memory of a solve, or say why it cannot fit.
+    """Forecast which routes of a solve fit, and the reads and memory of each.
 
     --workers and --memory-limit describe a cluster of any size here: none is started.
     """

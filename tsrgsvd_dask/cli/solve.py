@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ..dense.arrays import Array
     from ..solver.solution import Solution
 
-_FIELDS = ("lam", "rank", "passes", "residual_norm", "seminorm", "error_estimate", "converged")
+_FIELDS = ("lam", "route", "rank", "passes", "residual_norm", "seminorm", "error_estimate", "converged")
 # A Zarr folder under one of these names would mislead whoever opens it.
 _OTHER_FORMATS = (".npz", ".txt", ".tsv", ".dat", ".mtx", ".h5", ".hdf5", ".nc", ".json", ".xlsx", ".gz")
 

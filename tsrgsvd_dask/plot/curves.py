@@ -13,7 +13,12 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 _CHOSEN: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1.2}
-_STAGES = {"sketch": ("sketch", "o"), "lambda": ("", "D"), "refine": ("refinement", ".")}
+_STAGES = {
+    "sketch": ("sketch", "o"),
+    "short-side": ("short side", "s"),
+    "lambda": ("", "D"),
+    "refine": ("refinement", "."),
+}
 
 
 def picard(result: SolutionValues, *, ax: "Axes | None" = None) -> "Axes":

@@ -13,7 +13,7 @@ from ..results.solution import SolutionValues, Step
 from ..stores.staging import StoredGroup
 from .html import Markup, facts, numbers, page, picture, tag
 
-_STAGES = {"sketch": "sketch", "lambda": "choice of λ", "refine": "refinement"}
+_STAGES = {"short-side": "short side", "lambda": "choice of λ", "refine": "refinement"}
 _CURVES = [
     (plot.lcurve, "Misfit against roughness as λ varies. A good λ often lies near the corner."),
     (plot.gcv, "An estimate of how badly each λ would predict data that were left out."),
