@@ -25,15 +25,21 @@ def on_route(route, n, rng):
     """A as a matrix, A as it is handed over, and the options that leave the solver only that route."""
     if route == "sketch":
         A = ts.problems.gravity(n, m=2 * n).A
-        return A, A, {}
-    A = planted(rng, n // 2 if route == "wide" else 2 * n, n, "slow")
+        return A, A, {"max_rank": n // 2}
+    A = planted(rng, n - 10 if route == "wide" else 2 * n, n, "slow")
     if route == "sparse":
         A = A * (rng.random(A.shape) < 0.2)
         return A, scipy.sparse.csr_array(A), {"max_rank": 8}
     return (A, aslinearoperator(A), {"max_rank": 8}) if route == "iterate" else (A, A, {})
 
 
-ROUTES = ("sketch", "tall", "wide", "iterate", "sparse")
+ROUTES = {
+    "sketch": "sketch",
+    "tall": "short-side",
+    "wide": "short-side",
+    "iterate": "iterate",
+    "sparse": "iterate",
+}
 
 
 def within(A, b, L, lam, bounds, weights=1.0, x0=0.0):

@@ -22,7 +22,8 @@ from .gaps import solve_apart
 from .inputs import Problem, closed_on_error, start_engine
 from .options import Grid, Method, Options, Seed, as_seed, positive_integer
 from .output import open_output
-from .plan.forecast import batch_width
+from .plan.extras import with_extras
+from .plan.forecast import batch_width, make_plan
 from .plan.routes import with_routes
 from .right_hand_sides import Feed
 from .solution import Solution
@@ -263,6 +264,8 @@ def plan(
     L: PenaltyLike = None,
     *,
     columns: int = 1,
+    bounds: BoundsLike | None = None,
+    uncertainty: bool = False,
     method: Method = "auto",
     tol: float | None = None,
     rank: int | None = None,
@@ -299,4 +302,10 @@ def plan(
         from ..stream.dask_engine import current_client
 
         resources = problem.resources(current_client(client))
-    return with_routes(problem.matrix, problem.L, options, resources, positive_integer(columns, "columns"))
+    matrix, columns = problem.matrix, positive_integer(columns, "columns")
+    forecast = with_routes(matrix, problem.L, options, resources, columns)
+    extras = Extras.parse(problem.L, bounds, uncertainty, method)
+    if not (extras.constrained or extras.uncertainty):
+        return forecast
+    width = make_plan(matrix, options, resources, columns)[1].pass_width
+    return with_extras(forecast, matrix.storage, resources, width, extras.constrained)

@@ -1,5 +1,6 @@
 """The course of a solve: gather the facts, let the plan decide, and take the route that it names."""
 
+from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
@@ -8,19 +9,21 @@ from ..dense.rules import Edge
 from ..errors import announce
 from .compress.glance import decays_slowly
 from .compress.projection import Projection
+from .compress.tall_side import TallSide
 from .job import Answer, Job
 from .options import Options
 from .plan.costs import Costs
-from .plan.decision import EFFORT, Facts, Limit, Move, Offer, Outcome, SketchFacts, Stop, Way, decide
+from .plan.decision import EFFORT, Facts, Move, Offer, Outcome, SketchFacts, Stop, Way, decide
 from .plan.warning import long_solve
 from .plan.widths import SAMPLE
 from .routes.interface import Known, Request, Route
 from .routes.iteration import Iteration
 from .routes.paper import AsPublished
+from .routes.short_forms import Root
 from .routes.short_side import ShortSiding
 from .routes.sketch import Sketching, rider
-from .routes.whole import whole_problem
-from .small_problem import SmallProblems
+from .routes.whole import is_sparse, whole_problem
+from .small_problem import Stage, Stages
 
 
 class Driver:
@@ -31,7 +34,7 @@ class Driver:
 
     def __init__(self, job: Job, options: Options, known: Known | None = None, columns: int = 0) -> None:
         self.job, self._options, self._known, self._columns = job, options, known or Known(), columns
-        self._warned = False
+        self._warned = self._sketches_fail = False
         self._sketching = Sketching(job, options, self._known)
         self._short_siding = ShortSiding(job, options, self._known)
         self.iteration = Iteration(job, options, self._known)
@@ -61,34 +64,51 @@ class Driver:
         assert answer is not None
         return replace(answer, limit=move.limit or answer.limit)
 
-    def small_problems(self, request: Request, solved: Answer | None = None) -> SmallProblems:
-        """Ever more faithful forms of the problem, each with whether λ can be chosen on it.
+    def stages(self, request: Request, solved: Answer | None = None) -> Stages:
+        """For bounds, TV and error bars: sketches, then the short side, or else A itself.
 
-        They begin with what is known of A if the request has been ``solved``. The last may be A itself.
+        If the request has been ``solved``, they begin with what is known of A, and only their B matters.
         """
         request = replace(request, columns=max(request.columns, self._columns))
-        answer, way = (solved, Way.SKETCH) if solved and self._has_basis else (None, None)
+        job, known, side = self.job, self._known, self._known.side
+        if solved and isinstance(side, TallSide):
+            yield Root(side.gram, side.grain).stage(np.zeros((len(side.gram), 0)), np.zeros(0), job.A.rows)
+        if not is_sparse(job):
+            if not (side or self._sketches_fail):
+                self._sketches_fail = yield from self._sketches(request, solved if known.projection else None)
+                if not self._sketches_fail:
+                    return
+            if forms := self._short_siding.forms:
+                yield from forms.stages(request.batch.b)
+                return
+        try:
+            yield Stage(whole_problem(job, request.batch), "iterate")
+        finally:
+            job.record("refine", known.rank)
+
+    def _sketches(self, request: Request, solved: Answer | None) -> Generator[Stage, None, bool]:
+        """Widen the sketch while the plan prefers that. Returns whether another route is worth trying."""
+        answer, way = solved, Way.SKETCH if solved else None
         while True:
-            if answer and answer.resolved:
-                yield self._sketching.small_problem(request), True
-            facts = replace(self._facts(request, way, answer), short=None, shortened=False)
+            if answer and (answer.resolved or self._options.max_passes):
+                yield Stage(
+                    self._sketching.small_problem(None if solved else request.batch),
+                    "sketch",
+                    answer.resolved,
+                )
+            facts = self._facts(request, way, answer)
             move = decide(
                 replace(facts, last=facts.last and replace(facts.last, settled=False), effort=EFFORT)
             )
-            exhausted = (
-                self.projection and self.projection.sketch.saturated and not self.projection.sketch.oblique
-            )
-            if isinstance(move, Stop) or move.way is Way.ITERATE or (answer and exhausted):
-                break
-            answer, way = self._routes[move.way].advance(request, move, answer), move.way
-        iterates = isinstance(move, Move) and not (answer and exhausted)
-        if answer and not answer.resolved and (self._options.max_passes or not iterates):
-            yield self._sketching.small_problem(request), False
-        if iterates or (isinstance(move, Stop) and move.limit is Limit.PASSES):
-            try:
-                yield whole_problem(self.job, request.batch), True
-            finally:
-                self.job.record("refine", self._known.rank)
+            sketch = self.projection and self.projection.sketch
+            if answer and sketch and sketch.saturated and not sketch.oblique and answer.resolved:
+                return False
+            if isinstance(move, Stop):
+                return True
+            self._warn_if_long(move)
+            if move.way is not Way.SKETCH:
+                return True
+            answer, way = self._sketching.advance(request, move, answer), move.way
 
     def _warn_if_long(self, move: Move) -> None:
         resources = self.job.resources

@@ -16,11 +16,11 @@ from ..stream.tall import Tall
 from .compress.projection import Projection
 from .constrain.bounds import Bounds, BoundsLike
 from .constrain.columns import Constrained, constrain
-from .job import Answer, Spread
+from .job import Answer, Spread, Whole
 from .plan.decision import Limit
 from .right_hand_sides import Feed
 from .routes.interface import Request
-from .small_problem import SmallProblems
+from .small_problem import Stage, Stages
 from .uncertainty.spread import TOLERANCE, spread
 
 #: With fewer degrees of freedom than this left in the residual, it says nothing of the noise.
@@ -85,7 +85,7 @@ class Compressor(Protocol):
 
     def solve(self, request: Request) -> Answer: ...
 
-    def small_problems(self, request: Request, solved: Answer | None = None) -> SmallProblems: ...
+    def stages(self, request: Request, solved: Answer | None = None) -> Stages: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +116,8 @@ class Extended:
 
     def _spread(self, request: Request, answer: Answer) -> Spread:
         lam, found = answer.choice.lam, []
-        with closing(self.inner.small_problems(replace(request, rule=Rule.fixed(lam)), answer)) as problems:
-            for problem, _ in problems:
+        with closing(self.inner.stages(replace(request, rule=Rule.fixed(lam)), answer)) as stages:
+            for problem, _, _ in stages:
                 found.append(
                     spread(problem, self.extras.L, lam, tuple(self.settings["grid"]), self.settings["seed"])
                 )
@@ -138,24 +138,28 @@ class Extended:
         L, bounds = extras.variation or extras.L, extras.bounds and extras.bounds.within(dtype)
         x0 = request.batch.x0.to_numpy() if request.batch.x0 else None
         # The unconstrained problem only tells how far to compress, and a weight of TV is no λ for it.
-        given = rule.name == "fixed"
-        pilot = rule if given and not extras.variation else Rule("auto", 0 * rule.values, rule.shared)
+        pilot = (
+            rule
+            if rule.name == "fixed" and not extras.variation
+            else Rule("auto", 0 * rule.values, rule.shared)
+        )
         best: Answer | None = None
-        with closing(self.inner.small_problems(replace(request, rule=pilot))) as problems:
-            for problem, resolved in problems:
-                answer = self._answer(
-                    constrain(problem, L, bounds, rule, x0, rtol, self.settings["seed"]), resolved or given
-                )
+        with closing(self.inner.stages(replace(request, rule=pilot))) as stages:
+            for stage in stages:
+                found = constrain(stage.problem, L, bounds, rule, x0, rtol, self.settings["seed"])
+                answer = self._answer(found, stage)
                 # A run on A itself that was cut short is no better than the sketch's answer.
-                best = replace(best, limit=answer.limit) if best and np.isinf(answer.error).all() else answer
-                if answer.meets(rtol) or (answer.resolved and answer.limit is not Limit.RANK):
+                cut = np.isinf(answer.error).all() and answer.limit is Limit.PASSES
+                best = replace(best, limit=answer.limit) if best and cut else answer
+                final = answer.resolved and answer.limit is not Limit.RANK and not stage.problem.gram_eps
+                if final or answer.meets(rtol):
                     break
         assert best is not None
         if best.limit is Limit.RANK and self.projection and self.projection.sketch.saturated:
             return replace(best, limit=Limit.PRECISION)
         return best
 
-    def _answer(self, found: Constrained, resolved: bool) -> Answer:
+    def _answer(self, found: Constrained, stage: Stage) -> Answer:
         x, misfit, penalty, error = (
             np.stack([getattr(fit, name) for fit in found.fits], -1)
             for name in ("x", "misfit", "penalty", "error")
@@ -169,7 +173,9 @@ class Extended:
             error + float(np.finfo(self.feed.dtype.name).eps),
             None,
             np.zeros(0),
-            resolved,
+            stage.resolved or found.choice.rule == "fixed",
             found.fits[error.argmax()].limit,
             curves=np.reshape(curves, (-1, 4)).T,
+            whole=Whole(min(stage.problem.B.shape), np.zeros(0)) if stage.route == "short-side" else None,
+            route=stage.route,
         )

@@ -33,7 +33,7 @@ from .output import open_output
 from .reweighting import reweighted
 from .right_hand_sides import Feed
 from .routes.interface import Request
-from .small_problem import SmallProblems
+from .small_problem import Stage, Stages
 from .solution import Solution
 
 if TYPE_CHECKING:
@@ -57,9 +57,9 @@ class _Direct:
             self.projection.solve(request.batch, request.rule, self.rtol), route=self.projection.route
         )
 
-    def small_problems(self, request: Request, solved: Answer | None = None) -> SmallProblems:
+    def stages(self, request: Request, solved: Answer | None = None) -> Stages:
         resolved = request.rule.name == "fixed" or self.solve(request).resolved
-        yield self.projection.small_problem(request.batch), resolved
+        yield Stage(self.projection.small_problem(request.batch), self.projection.route, resolved)
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,10 +88,12 @@ def _shared_choice(solver: Solver, feed: Feed, rule: Rule) -> Answer:
     first, *others = feed.spans
     answer = solver.solve(Request(feed.batch(first), rule.take(slice(len(first))), feed.data.count))
     projection = solver.projection
+    if answer.curves is not None:  # With bounds or TV there is no spectrum to pool.
+        return answer
     if answer.whole and answer.whole.spectrum_of and answer.spectrum:
         total = _pooled(answer.spectrum, map(answer.whole.spectrum_of, map(feed.batch, others)))
         return replace(answer, choice=replace(rule.choose(total), correlation=answer.choice.correlation[:1]))
-    if projection is None or answer.curves is not None or not projection.sketch.has_basis:
+    if projection is None or not projection.sketch.has_basis:
         return answer
     total = projection.spectrum(feed.batch(first)).pooled()
     if not projection.resolves(total, answer.choice.lam[:1]):

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..dense.arrays import EPS, Array
+from ..results.solution import RouteName
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,5 +70,13 @@ class SmallProblem:
         return self.normal(X) if self.normal else self.back(self.B @ X)
 
 
-#: Ever more faithful forms of one problem, each with whether λ can be chosen on it.
-SmallProblems = Generator[tuple[SmallProblem, bool], None, None]
+class Stage(NamedTuple):
+    """One form of a problem, the route that gave it, and whether it is faithful enough to choose λ on."""
+
+    problem: SmallProblem
+    route: RouteName
+    resolved: bool = True
+
+
+#: Ever more faithful forms of one problem.
+Stages = Generator[Stage, None, None]

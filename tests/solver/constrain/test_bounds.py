@@ -23,6 +23,7 @@ def test_weights_priors_and_columns_on_every_route(route, order):
     weights, x0 = rng.uniform(0.5, 2, len(A)) * (rng.random(len(A)) > 0.05), rng.uniform(-0.1, 0.3, (n, 2))
     L, bounds, lam = derivative(n, order) if order else None, (0, rng.uniform(0.6, 1, n)), [0.02, 0.05]
     s = ts.solve(given_A, B, L, lam=lam, bounds=bounds, weights=weights, x0=x0, rng=0, **options)
+    assert s.route == ROUTES[route] and (s.passes <= 2 or route == "iterate")
     assert s.converged and s.x.min() == 0 and np.all(bounds[1] >= s.x.T)
     for j, x in enumerate(s.x.T):
         assert distance(x, within(A, B[:, j], L, lam[j], bounds, weights, x0[:, j])) <= 1e-3
@@ -67,7 +68,7 @@ def test_many_unknowns_meet_the_optimality_conditions(grid):
     b = noisy(A, bumps(2500))
     s = ts.solve(A, b, L, lam=0.1, bounds=(0, None), rng=0)
     slope = A.T @ (A @ s.x - b) + 0.01 * (L.T @ (L @ s.x))
-    assert s.converged and s.passes == 1 and s.x.min() == 0
+    assert s.converged and s.passes <= 2 and s.x.min() == 0
     assert np.abs(slope[s.x > 0]).max() < 1e-9 and slope.min() > -1e-9
 
 

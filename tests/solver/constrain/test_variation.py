@@ -28,6 +28,7 @@ def test_weights_priors_and_columns_on_every_route(route, grid, bounds):
     s = ts.solve(
         given_A, B, total_variation(grid), lam=lam, bounds=bounds, weights=w, x0=x0, rng=0, **options
     )
+    assert s.route == ROUTES[route] and (s.passes <= 2 or route == "iterate")
     assert s.converged and (bounds[0] is None or s.x.min() == 0)
     assert s.residual_norm == pytest.approx(np.linalg.norm(w[:, None] * (A @ s.x - B), axis=0), rel=1e-6)
     assert s.seminorm**2 == pytest.approx([variation(x - x0, grid) for x in s.x.T])

@@ -74,12 +74,12 @@ class Projection:
 
         return TallFit(engine, pair, beta, sample, rows)
 
-    def small_problem(self, batch: Batch, carried: Carried | None = None) -> SmallProblem:
-        """The sketch and the data's coordinates in it, brought to this process."""
+    def small_problem(self, batch: Batch | None, carried: Carried | None = None) -> SmallProblem:
+        """The sketch and the data's coordinates in it, if there are data, brought to this process."""
         sketch, accuracy = self.sketch, self.accuracy
         Bt, tail = (part.to_numpy() for part in (sketch.Bt, sketch.tail))
         B = np.ascontiguousarray(adjoint(Bt), double(Bt.dtype))
-        inside, outside = self._coordinates(Batch(batch.b), carried)
+        inside, outside = self._coordinates(Batch(batch.b), carried) if batch else (B[:, :0], np.zeros(0))
         leak = carried.leak.to_numpy() if carried else None
         return SmallProblem(B, inside, outside, accuracy.rows, tail, leak, sketch.oblique, accuracy.eps)
 

@@ -31,6 +31,11 @@ _MODEL_MARGIN = 10.0
 _ROUNDING_PROBES = 4
 
 
+def gram_grain(slabs: Slabs) -> float:
+    """BLAS sums in runs of a few hundred terms, whose errors add like a random walk."""
+    return slabs.eps * (2 + slabs.edges[-1] ** 0.5 / 100)
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     """What a read of A showed at ``x``: with r = b − Ax, the ``gradient`` Aᴴr and the ``misfit`` ‖r‖²."""
@@ -55,8 +60,7 @@ class TallSide:
         """One read, in which the batch rides along. None if the Gram matrix is of no use."""
         prior = batch.x0.to_numpy() if batch.x0 else None
         gram, gradient, misfit = slabs.square(batch.b, prior)
-        # BLAS sums in runs of a few hundred terms, whose errors add like a random walk.
-        grain = slabs.eps * (2 + np.sqrt(job.A.shape[0]) / 100)
+        grain = gram_grain(slabs)
         L = None if job.L.is_identity else job.L.L.tocsr()
         pencil = decompose_gram(gram, None if L is None else adjoint(L) @ L, grain)
         if pencil is None:

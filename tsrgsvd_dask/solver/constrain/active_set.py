@@ -1,5 +1,6 @@
 """Bounds with a quadratic penalty: find the unknowns that the bounds hold, and solve for the others."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +10,16 @@ from ...dense.arrays import EPS, Array, power
 from ...regularizers.base import Penalty
 from ..compress.range_finder import SAFETY
 from ..plan.decision import Limit
+from .guesses import guesses
 from .interior import Walls, follow_path, inside
 from .misfit import Column, Curvature, Fit, OutOfReads
 from .newton import Factor, Hessian, Newton
 
 #: Exchanges that may pass without progress, and in all, before the interior-point method takes over.
 _PATIENCE, _MOST_EXCHANGES = 3, 25
-_PROBES = 4
+#: With so few unknowns, that many steps of one change each are cheaper than the interior-point method.
+_FEW_UNKNOWNS, _MOST_DESCENTS = 400, 60
+_PROBES, _MANY = 4, 12
 
 
 class BoxSolver:
@@ -42,6 +46,18 @@ class BoxSolver:
     def origin(self, column: Column) -> float:
         """The λ at which the two terms are of one size."""
         return float(np.sqrt((self.G.diagonal.sum() or 1.0) / (self.stiffness.sum() or 1.0)))
+
+    def starts(self, columns: Sequence[Column], lam: float) -> Array | None:
+        """A start for each column, where there are enough of them to repay an inverse."""
+        if len(columns) < _MANY or self.newton.kind != "dense":
+            return None
+        # At a smaller λ the splitting crawls, while the bounds that hold hardly change any more.
+        lam = max(lam, 0.02 * self.origin(columns[0]))
+        hessian = self.hessian(lam)
+        pulls, priors = np.array([(column.pull, column.prior) for column in columns]).swapaxes(0, 1)
+        # It does best with a weight between the curvatures of the two terms.
+        rho = 2 * lam * np.sqrt(self.G.diagonal.mean() * self.stiffness.mean()) or hessian.dense.max() or 1.0
+        return guesses(hessian.dense, pulls + priors @ hessian.S, columns[0].bounds, rho)
 
     def fit(self, column: Column, start: Array | None, lam: float, rough: bool = False) -> Fit:
         """A ``rough`` fit has no estimate of its error."""
@@ -78,8 +94,33 @@ class _Run:
         return g if self.column.leak is None else g - self.column.leak
 
     def settle(self, warm: bool) -> _Face:
-        face = self._exchange(self.x, self._off_bounds(self.x) if warm else self.movable, _MOST_EXCHANGES)
+        start = self.x
+        face = self._exchange(start, self._off_bounds(start) if warm else self.movable, _MOST_EXCHANGES)
+        if not face and warm and self.G.size <= _FEW_UNKNOWNS and self.solver.newton.is_direct:
+            face = self._exchange(*self._descend(start), 3)
         return face or self._approach()
+
+    def _descend(self, x: Array) -> tuple[Array, Array]:
+        """Lawson and Hanson's steps, which stop at the first bound in their way and so cannot cycle."""
+        free, g = self._off_bounds(x), self.slope(x)
+        for _ in range(_MOST_DESCENTS):
+            step = self.hessian.factor(free).solve(g, 1e-3)
+            target = self.bounds.clip(x - step)
+            if (crossed := np.flatnonzero(target != x - step)).size:
+                room = (x - target)[crossed] / step[crossed]
+                blocked = crossed[room <= room.min()]
+                x = self.bounds.clip(x - room.min() * step)
+                x[blocked], free[blocked], g = target[blocked], False, (1 - room.min()) * g
+                continue
+            x, g = target, self.slope(target)
+            if not (released := self._released(x, free, g, self._grain(x))).any():
+                break
+            free |= released
+        return x, free
+
+    def _released(self, x: Array, free: Array, g: Array, grain: Array) -> Array:
+        """The unknowns that the slope pulls off their bounds."""
+        return self.movable & ~free & (np.where(x == self.bounds.lower, -g, g) > grain)
 
     def _off_bounds(self, x: Array) -> Array:
         return (self.bounds.lower < x) & (x < self.bounds.upper)
@@ -101,7 +142,7 @@ class _Run:
             x = x - step
             self.x, g = self.bounds.clip(x), self.slope(x)
             crossed, grain = self.x != x, self._grain(x)
-            released = self.movable & ~free & (np.where(x == self.bounds.lower, -g, g) > grain)
+            released = self._released(x, free, g, grain)
             repeated, wrong = not wrong, int(np.count_nonzero(crossed | released))
             fewest, patience = (wrong, _PATIENCE) if wrong < fewest else (fewest, patience - 1)
             if wrong:
@@ -115,7 +156,7 @@ class _Run:
                 size = float(np.linalg.norm(factor.solve(g, 1e-3) if direct else step))
                 if patience <= 0 or size <= 0.3 * self.solver.rtol * np.linalg.norm(x):
                     # An unknown whose multiplier is lost in rounding might as well be free.
-                    loose = self.movable & ~free & (np.abs(g) < grain)
+                    loose = self.movable & ~free & (np.abs(g) < grain) & (g != 0)
                     return _Face(self.hessian.factor(free | loose) if loose.any() else factor, size)
         return None
 

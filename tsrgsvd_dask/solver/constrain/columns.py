@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from ...dense.arrays import Array
 from ...dense.rules import Choice, Edge, Rule
 from ...errors import InputError
 from ...regularizers.base import Identity, Penalty
 from ...regularizers.total_variation import TotalVariation
+from ...stream.blas import single_threaded
 from ..plan.decision import Limit
 from ..small_problem import SmallProblem
 from .active_set import BoxSolver
@@ -21,6 +23,7 @@ from .variation import VariationSolver
 
 #: A λ that the columns share is chosen on so many of them, unless it is to match their noise.
 _SAMPLE = 24
+_THREADED_ENTRIES = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,10 @@ def constrain(
     seed: int = 0,
 ) -> Constrained:
     """``x0`` is (n, r). With bounds, everything must be real."""
-    return _Columns(problem, L, bounds, x0, rtol, seed).solve(rule)
+    solve = _Columns(problem, L, bounds, x0, rtol, seed).solve
+    # On small matrices, threads cost more than they save.
+    threaded = isinstance(problem.B, LinearOperator) or problem.B.size > _THREADED_ENTRIES
+    return solve(rule) if threaded else single_threaded(solve, rule)
 
 
 class _Columns:
@@ -96,8 +102,12 @@ class _Columns:
             lam[:], edge[:], rungs, _ = self._choose(
                 range(count) if rule.name == "discrepancy" else sample, rule
             )
+        one_lam = (rule.shared or rule.name == "fixed") and not np.ptp(lam)
+        starts = None
+        if one_lam and not self._G.is_operator:
+            starts = self._solver.starts([self._column(j) for j in range(count)], lam[0])
         for j in range(count):
-            start = fits[-1].x if fits else None
+            start = starts[j] if starts is not None else fits[-1].x if fits else None
             if not rule.shared and rule.name != "fixed":
                 lam[j], edge[j], found, start = self._choose([j], rule)
                 rungs = rungs if j else found
@@ -133,7 +143,9 @@ class _Columns:
 
         def solve(lam: float) -> list[Fit]:
             rough = rule.name != "discrepancy"
-            fits = [self._solver.fit(*pair, lam, rough) for pair in zip(columns, nearest(lam), strict=True)]
+            starts = self._solver.starts(columns, lam)
+            pairs = zip(columns, nearest(lam) if starts is None else starts, strict=True)
+            fits = [self._solver.fit(column, start, lam, rough) for column, start in pairs]
             if any(fit.limit is Limit.PASSES for fit in fits):
                 raise Stalled
             found[lam] = [fit.x for fit in fits]

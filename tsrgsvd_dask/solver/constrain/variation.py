@@ -1,6 +1,6 @@
 """Total variation, with or without bounds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -58,6 +58,9 @@ class VariationSolver:
     def origin(self, column: Column) -> float:
         """A λ well below the one at which x has no variation left."""
         return float(np.sqrt(2 * self._flat(column)[1])) / 16 or 1.0
+
+    def starts(self, columns: Sequence[Column], lam: float) -> Array | None:
+        return None
 
     def fit(self, column: Column, start: Array | None, lam: float, rough: bool = False) -> Fit:
         """A ``rough`` fit is good enough to choose λ by."""

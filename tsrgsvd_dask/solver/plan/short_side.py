@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from math import ceil, inf
+from math import ceil, inf, prod
 
 from ...blocks.memory import (
     BASELINE,
@@ -84,6 +84,11 @@ def allowed(storage: Storage, options: Options) -> bool:
     """The short side is the sketch at full width, so it yields to every option that limits the sketch."""
     free = options.method == "auto" and options.rank is None and options.tol is None
     return free and storage.kind != "operator" and (options.max_rank or inf) >= min(storage.shape)
+
+
+def holds_entries(storage: Storage, resources: Resources) -> bool:
+    """Bounds, TV and error bars work on a wide A itself, and on a few copies of it, in this process."""
+    return 5 * prod(storage.shape) * storage.word <= _CLIENT_SHARE * resources.client_memory
 
 
 def short_sides(

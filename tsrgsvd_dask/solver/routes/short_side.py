@@ -12,9 +12,10 @@ from ..compress.wide_side import Unpenalised, WideSide
 from ..job import Answer, Job, unmeasured
 from ..options import Options
 from ..plan.decision import Limit, Move
-from ..plan.short_side import Form, ShortSide, allowed, short_sides
+from ..plan.short_side import Form, ShortSide, allowed, holds_entries, short_sides
 from ..plan.warning import UNSHARED_SCRATCH
 from .interface import Known, Request
+from .short_forms import ShortForms
 
 
 class ShortSiding:
@@ -40,6 +41,21 @@ class ShortSiding:
     def offer(self) -> ShortSide | None:
         """The next form to try."""
         return self._offers[0] if self._offers else None
+
+    @cached_property
+    def forms(self) -> ShortForms | None:
+        """For bounds, TV and error bars. None if they need a wide A in this process, and it does not fit."""
+        job, plan = self._job, self.taken or self.offer
+        if plan is None or job.resources is None:
+            return None
+        storage = job.A.matrix.storage
+        if (plan.wide and not holds_entries(storage, job.resources)) or job.A.passes >= job.pass_limit:
+            return None
+        cuts = plan.row_cuts or plan.cuts
+        if cuts.pieces and not self._can_start(plan):
+            return None
+        slabs = slabs_of(job.A, cuts, self._scratch if cuts.pieces else None)
+        return ShortForms(job, slabs, plan.wide, cuts.flipped)
 
     def advance(self, request: Request, move: Move, previous: Answer | None) -> Answer:
         if previous is not None or self.taken is None:

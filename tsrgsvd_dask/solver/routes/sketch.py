@@ -26,10 +26,10 @@ class Sketching:
         self.sketcher = Sketcher(job, options)
         self._carried: tuple[Batch, Carried | None] | None = None
 
-    def small_problem(self, request: Request) -> SmallProblem:
+    def small_problem(self, batch: Batch | None) -> SmallProblem:
         assert self._known.projection is not None
-        rode = self._carried if self._carried and self._carried[0] is request.batch else (None, None)
-        return self._known.projection.small_problem(request.batch, rode[1])
+        rode = self._carried if self._carried and self._carried[0] is batch else (None, None)
+        return self._known.projection.small_problem(batch, rode[1])
 
     def advance(self, request: Request, move: Move, previous: Answer | None) -> Answer:
         known, b, carried = self._known, rider(request), None

@@ -8,21 +8,24 @@ from scipy.sparse.linalg import LinearOperator
 
 from ...blocks.memory import Edges
 from ...dense.arrays import Array, double
-from ...operators.matrix import InMemory
 from ...stream.tall import Tall
 from ..job import Batch, Job
 from ..small_problem import SmallProblem
+
+
+def is_sparse(job: Job) -> bool:
+    """Such an A is its own best form."""
+    return job.A.matrix.storage.kind == "memory" and job.A.matrix.storage.sparse
 
 
 def whole_problem(job: Job, batch: Batch) -> SmallProblem:
     """B is WA if that is sparse and in memory, and else an operator whose every product reads A."""
     A, beta = job.A, batch.b.to_numpy()
     beta, outside = beta.astype(double(beta.dtype)), np.zeros(batch.b.width)
-    if isinstance(A.matrix, InMemory) and scipy.sparse.issparse(A.matrix.array):
-        B = scipy.sparse.csr_array(A.matrix.array, dtype=double(A.dtype))
-        A.passes += not A.passes
+    if is_sparse(job):
+        ((panel,),) = A.strips()
         return SmallProblem(
-            B if A.weights is None else (B * A.weights[:, None]).tocsr(), beta, outside, A.rows
+            scipy.sparse.csr_array(panel.values(), dtype=double(A.dtype)), beta, outside, A.rows
         )
 
     def reading(product: Callable[[Tall], Tall], edges: Edges) -> Callable[[Array], Array]:

@@ -14,18 +14,13 @@ from ...regularizers.base import Penalty
 from ..constrain.conjugate_gradients import conjugate_gradients
 from ..constrain.misfit import Curvature, OutOfReads
 from ..constrain.tikhonov import Tikhonov
+from ..plan.extras import probe_width
 from .diagonals import Diagonals, rows_dot
 
 _FIRST_COLOURS, _CHECKED = 64, 64
 #: The relative rms error, as measured, at which probing stops.
 _GOAL = 0.03
-#: A block of probes has at most so many entries, and columns.
-_BLOCK_ENTRIES, WIDEST_BLOCK = 1 << 22, 512
 _MOST_ITERATIONS = 1000
-
-
-def block_width(n: int) -> int:
-    return int(np.clip(_BLOCK_ENTRIES // n, 16, WIDEST_BLOCK))
 
 
 def _labels(grid: tuple[int, ...]) -> Array:
@@ -75,7 +70,7 @@ class Probing:
         G, L, tikhonov = self._G, self._L, self._tikhonov
         assert tikhonov is not None
         found, count = np.zeros((2, G.size)), classes.max() + 1
-        for block in np.array_split(np.arange(count), -(-count // block_width(G.size))):
+        for block in np.array_split(np.arange(count), -(-count // probe_width(G.size))):
             V = ((classes[:, None] == block) * self._signs[:, None]).astype(np.result_type(G.dtype, L.dtype))
             Y, reached = conjugate_gradients(
                 lambda X: G.times(X) + lam**2 * L.gram(X),

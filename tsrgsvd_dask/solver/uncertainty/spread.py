@@ -1,8 +1,10 @@
 """The two diagonals for every column's λ, by the cheapest method that suits B and L."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse
 
 from ...dense.arrays import Array
 from ...errors import Notice
@@ -21,10 +23,15 @@ _NODES_PER_DECADE = 5
 _ALWAYS_FACTORED, _MOST_FACTORED = 600, 6000
 #: The bytes that the factor of LᴴL may take.
 _LARGEST_INVERSE = 1 << 30
+#: A wide sparse B is made dense up to this size.
+_DENSE_ENTRIES = 1 << 25
 
 
 def spread(problem: SmallProblem, L: Penalty, lam: Array, grid: tuple[int, ...], seed: int) -> Spread:
     """For noise of unit variance."""
+    B = problem.B
+    if isinstance(B, scipy.sparse.csr_array) and 2 * B.shape[0] < B.shape[1] < _DENSE_ENTRIES / B.shape[0]:
+        problem = replace(problem, B=B.toarray())
     G = Curvature(problem, seed)
     wide = G.is_dense and G.size > max(_ALWAYS_FACTORED, 2 * G.rows)
     if wide and L.inverse_cost().nbytes <= _LARGEST_INVERSE and L.nullity() is not None:
