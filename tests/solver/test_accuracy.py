@@ -8,6 +8,7 @@ import scipy.sparse
 import tsrgsvd_dask as ts
 from tests.planted import SPECTRA, distance, exact, force_layout, gaussian, planted, random_case
 from tsrgsvd_dask.regularizers import matrix
+from tsrgsvd_dask.regularizers.base import InverseCost
 
 pytestmark = pytest.mark.filterwarnings("ignore::tsrgsvd_dask.SolverWarning")
 
@@ -87,7 +88,7 @@ def test_second_differences_on_a_long_curve():
 
 
 def test_a_penalty_too_costly_to_invert_is_left_to_the_iteration(monkeypatch):
-    monkeypatch.setattr(matrix, "_SVD_AT_MOST", 0)
+    monkeypatch.setattr(matrix, "forecast", lambda L: InverseCost(2**62, 1e30, 1e30))
     problem = ts.problems.gravity(144)
     L = scipy.sparse.csr_array(ts.regularizers.derivative((12, 12)).tocsr())
     solution = ts.solve(problem.A, problem.b, L, lam=0.1, rng=0)

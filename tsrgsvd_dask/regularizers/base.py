@@ -1,7 +1,7 @@
 """What the solver needs of L, and the identity."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from math import prod
 from typing import NamedTuple
 
@@ -15,8 +15,6 @@ from ..errors import InputError
 
 #: The kind of L and its parameters, as JSON values.
 Description = dict[str, str | int | list[int]]
-#: The variance of log χ² with eight degrees of freedom.
-_PROBE_LOG_VARIANCE = 0.284
 
 
 class InverseCost(NamedTuple):
@@ -28,6 +26,14 @@ class InverseCost(NamedTuple):
     nbytes: int
     factor_flops: float
     column_flops: float
+
+
+class Minorant(NamedTuple):
+    """A matrix K̃ ≤ K: its ``half_inverse_adjoint``, an orthonormal basis of its null space, and ‖K̃⁺‖."""
+
+    half_inverse_adjoint: Callable[[Array], Array]
+    null_space: Array
+    softness: float
 
 
 class Regularizer(LinearOperator, ABC):
@@ -61,6 +67,9 @@ class Penalty(Regularizer):
 
     Whatever needs K⁺ or null(L) may factor K first, so ask ``inverse_cost`` before any of it.
     """
+
+    #: What its entries take.
+    nbytes = 0
 
     @abstractmethod
     def describe(self) -> Description: ...
@@ -108,6 +117,10 @@ class Penalty(Regularizer):
         """The factor by which ``inverse`` may magnify rounding errors."""
         return np.inf
 
+    def minorant(self, factored: bool) -> Minorant | None:
+        """A lower bound on K that is cheap to invert, if one is known: K, if it may be ``factored``."""
+        return None
+
     def transform(self, X: Array, back: bool = False) -> Array:
         """An orthogonal change to a basis in which K is diagonal or nearly so."""
         return X
@@ -116,8 +129,8 @@ class Penalty(Regularizer):
         """KX."""
         return self._rmatmat(self._matmat(X))
 
-    def smooth(self, profile: Array) -> Array:
-        """Steady a diagonal, in the transformed basis, that was estimated from eight random probes.
+    def smooth(self, profile: Array, probes: int = 8) -> Array:
+        """Steady a diagonal, in the transformed basis, that was estimated from random ``probes``.
 
         With no neighbours to average over, its logarithm is shrunk toward the mean by the share of
         its variance that the probes account for.
@@ -125,7 +138,8 @@ class Penalty(Regularizer):
         if not profile.any():
             return profile
         logs = np.log(np.maximum(profile, 1e-12 * profile.max()))
-        signal = max(1 - _PROBE_LOG_VARIANCE / max(logs.var(), 1e-300), 0)
+        scatter = 2 / (probes - 1)  # The variance of log χ², nearly.
+        signal = max(1 - scatter / max(logs.var(), 1e-300), 0)
         return np.exp(logs.mean() + signal * (logs - logs.mean()))
 
 
@@ -151,6 +165,9 @@ class Identity(Penalty):
 
     def inverse_cost(self) -> InverseCost:
         return InverseCost(0, 0.0, 0.0)
+
+    def minorant(self, factored: bool) -> Minorant:
+        return Minorant(self.half_inverse_adjoint, self.null_space(), 1.0)
 
     def tocsr(self) -> scipy.sparse.csr_array:
         return scipy.sparse.eye_array(self.shape[0], format="csr")

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from ..dense.arrays import Array, double, ratio
 from ..errors import InputError
-from .base import Description, InverseCost, Penalty, Regularizer, grid_shape
+from .base import Description, InverseCost, Minorant, Penalty, Regularizer, grid_shape
 
 #: A longer curve gets no dense eigenbasis for its second differences.
 _LONGEST_DENSE_CURVE = 512
@@ -146,6 +146,12 @@ class Differences(Penalty):
                 np.multiply(self.transform(X[:, group]), reciprocals, out=Y[:, group])
         return Y
 
+    def minorant(self, factored: bool) -> Minorant:
+        # On a long curve the cosines' eigenvalues lie below those of second differences, as a bound must.
+        eigenvalues = self.diagonal()
+        least = eigenvalues[eigenvalues > 0].min(initial=np.inf)
+        return Minorant(self.half_inverse_adjoint, self.null_space(), float(1 / least))
+
     def _reciprocals(self, like: Array) -> Array:
         """1 / σ for each mode of L, and 0 for the null ones."""
         return ratio(1, np.sqrt(self.diagonal())).astype(np.result_type(like.real, np.float32))[:, None]
@@ -154,7 +160,7 @@ class Differences(Penalty):
         null = self.soft_modes()
         return X - null @ (null.T @ X)
 
-    def smooth(self, profile: Array) -> Array:
+    def smooth(self, profile: Array, probes: int = 8) -> Array:
         from scipy.ndimage import uniform_filter
 
         return np.abs(uniform_filter(profile.reshape(self.grid), 9 if len(self._axes) == 1 else 3)).ravel()

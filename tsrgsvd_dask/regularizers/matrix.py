@@ -9,7 +9,8 @@ import scipy.sparse
 from ..dense import arrays
 from ..dense.arrays import Array, adjoint, power
 from ..errors import InputError
-from .base import Description, Identity, InverseCost, Penalty
+from .base import Description, Identity, InverseCost, Minorant, Penalty
+from .evident import Evident
 from .factor import Factor, Matrix, forecast
 
 #: Past this condition number, a solve with the factor takes one step of refinement.
@@ -22,6 +23,9 @@ class MatrixPenalty(Penalty):
     def __init__(self, matrix: Matrix, grid: tuple[int, ...] | None = None) -> None:
         self.matrix, self.grid = matrix, grid or (matrix.shape[1],)
         super().__init__(matrix.dtype, matrix.shape)
+        self.nbytes = (
+            matrix.nbytes if isinstance(matrix, np.ndarray) else matrix.data.nbytes + matrix.indices.nbytes
+        )
         self._lock = threading.Lock()
         self._made: list[Factor | None] = []
 
@@ -44,6 +48,20 @@ class MatrixPenalty(Penalty):
         return {"kind": "matrix", "shape": list(self.shape)}
 
     def diagonal(self) -> Array:
+        return self._evident.eigenvalues if self._evident and self._evident.close else self._diagonal
+
+    def transform(self, X: Array, back: bool = False) -> Array:
+        return self._cosines.transform(X, back) if self._cosines else X
+
+    def smooth(self, profile: Array, probes: int = 8) -> Array:
+        return self._cosines.smooth(profile, probes) if self._cosines else super().smooth(profile, probes)
+
+    @property
+    def _cosines(self) -> Penalty | None:
+        return self._evident.grid if self._evident and self._evident.close else None
+
+    @cached_property
+    def _diagonal(self) -> Array:
         if isinstance(self.matrix, np.ndarray):
             return power(self.matrix).sum(axis=0)
         return np.bincount(self.matrix.indices, power(self.matrix.data), self.shape[1])
@@ -88,6 +106,16 @@ class MatrixPenalty(Penalty):
         if self._factor.condition > _REFINED_FROM:
             Y += firm.times(firm.adjoint_times(X - self.gram(Y)))
         return Y - null @ (adjoint(null) @ Y) if null.size else Y
+
+    def minorant(self, factored: bool) -> Minorant | None:
+        if factored and (factor := self._factor_if_any()):
+            # The power method's estimate is doubled, as it falls short.
+            return Minorant(factor.adjoint_times, factor.null_space, 2 * factor.softness)
+        return self._evident.minorant() if self._evident else None
+
+    @cached_property
+    def _evident(self) -> Evident | None:
+        return None if isinstance(self.matrix, np.ndarray) else Evident.of(self.matrix, self._diagonal)
 
     @property
     def _factor(self) -> Factor:

@@ -142,6 +142,8 @@ class Driver:
             and (known.side is not None or not self._has_basis),
             slow=bool(offer and way is None and request.rule.name != "fixed" and decays_slowly(job.A)),
             reads=job.A.passes or job.A.reads_per_step,
+            chosen=request.rule.name != "fixed",
+            factoring=job.L.L.inverse_cost().factor_flops if job.inverts else np.inf,
         )
 
     def _outcome(self, way: Way, answer: Answer) -> Outcome:

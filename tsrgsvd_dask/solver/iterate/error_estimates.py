@@ -17,6 +17,8 @@ from ..compress.projection import Projection
 from ..compress.range_finder import SAFETY
 from ..job import relative
 from .conjugate_gradients import ConjugateGradients, System
+from .lower_bound import LowerBound
+from .preconditioners import Plain
 
 
 class Gauge(ABC):
@@ -30,6 +32,10 @@ class Gauge(ABC):
     @abstractmethod
     def floor(self, lam: Array, residual: Array) -> Array:
         """For the last reading: the rounding errors that repeat at every check, which z cannot show."""
+
+    def effect(self, R: Tall, lam: Array) -> Array:
+        """A bound on ‖M⁻¹R‖ for each column."""
+        return np.full(len(lam), np.inf)
 
     def extra_columns(self, lam: Array) -> tuple[Tall, Array] | None:
         """Starts and λ for columns to iterate on beside the user's, with b = 0."""
@@ -76,6 +82,29 @@ class Bound(Gauge):
         return error, self._energy - self._unseen**2
 
 
+class FromBelow(Gauge):
+    """For any preconditioner, where M has a lower bound."""
+
+    def __init__(self, bound: LowerBound) -> None:
+        self._bound = bound
+
+    def read(self, cg: ConjugateGradients, count: int, *also: Ref) -> tuple[Array, list[Array]]:
+        bound, engine = self._bound, cg.x.engine
+        energy = (
+            bound.energy(cg.residual, cg.lam)
+            if cg.radau is None
+            else engine.step(np.multiply, cg.radau, cg.energy)
+        )
+        energy, self._size, *rest = engine.fetch(energy, cg.x.squared_norms(), *also)
+        return relative(np.sqrt(bound.softness(cg.lam) * energy), np.sqrt(self._size)), rest
+
+    def effect(self, R: Tall, lam: Array) -> Array:
+        return np.sqrt(self._bound.softness(lam) * R.engine.fetch(self._bound.energy(R, lam))[0])
+
+    def floor(self, lam: Array, residual: Array) -> Array:
+        return self._bound.job.A.eps * (self._size[: len(lam)] > 0)
+
+
 @dataclass
 class Calibration:
     """The largest ‖error‖ / ‖z‖ seen on sentinels at these λ, and how much of their error is still left."""
@@ -97,7 +126,7 @@ class Sentinels(Gauge):
 
     def __init__(self, system: System, calibration: Calibration) -> None:
         self._system, self._calibration, A = system, calibration, system.job.A
-        self._eps = A.eps
+        self._eps, self._unit = A.eps, 0.0 if isinstance(system.preconditioner, Plain) else 1.0
         # Well below the share 1/√n that a sentinel has in any one direction, if rounding allows.
         self._extinct = max(0.03 / np.sqrt(A.shape[1]), 2e-4 if A.eps > 1e-10 else 0)
 
@@ -107,7 +136,7 @@ class Sentinels(Gauge):
         if calibration.covers(lam):
             return None
         lam = np.unique([lam.min(), lam.max()] if lam.max() > 3 * lam.min() else [lam.min()])
-        calibration.amplification, calibration.left, calibration.lam = 1.0, 1.0, lam
+        calibration.amplification, calibration.left, calibration.lam = self._unit, 1.0, lam
         white = _normalised(system.working(job.A.random_columns(job.seed, Stream.SENTINEL, range(len(lam)))))
         both = white + _normalised(system.preconditioner.apply(white, lam))
         return _normalised(system.preconditioner.without_null_space(both)), lam
@@ -118,10 +147,15 @@ class Sentinels(Gauge):
         sentinel = cg.active >= count
         if sentinel.any():
             calibration.amplification = max(calibration.amplification, float(ratio(size, z)[sentinel].max()))
+            # Without a preconditioner z has the units of A², so the first reading sets the scale.
+            self._unit = self._unit or calibration.amplification
             left = float(size[sentinel].max())
             calibration.left = 0.0 if left <= self._extinct else left
         self._nonzero = size[~sentinel] > 0
-        error = np.maximum(relative(calibration.amplification * z, size), calibration.left * (z > 0))
+        error = np.maximum(
+            relative(calibration.amplification * z, size),
+            min(calibration.left / self._extinct / 10, 1) * (z > 0),
+        )
         return np.where(sentinel, size > self._extinct, error), rest
 
     def floor(self, lam: Array, residual: Array) -> Array:
@@ -129,7 +163,31 @@ class Sentinels(Gauge):
 
     @property
     def hopeless(self) -> bool:
-        return self._calibration.amplification * self._eps > 1
+        return self._calibration.amplification * self._eps > self._unit > 0
+
+
+class Better(Gauge):
+    """A bound, and sentinels for as long as it does not vouch for every column."""
+
+    def __init__(self, bound: FromBelow, sentinels: Sentinels) -> None:
+        self._bound, self._sentinels = bound, sentinels
+
+    def read(self, cg: ConjugateGradients, count: int, *also: Ref) -> tuple[Array, list[Array]]:
+        (measured, rest), bounded = self._sentinels.read(cg, count, *also), self._bound.read(cg, count)[0]
+        return np.where(cg.active < count, np.minimum(measured, bounded), measured), rest
+
+    def effect(self, R: Tall, lam: Array) -> Array:
+        return self._bound.effect(R, lam)
+
+    def floor(self, lam: Array, residual: Array) -> Array:
+        return self._sentinels.floor(lam, residual)
+
+    def extra_columns(self, lam: Array) -> tuple[Tall, Array] | None:
+        return self._sentinels.extra_columns(lam)
+
+    @property
+    def hopeless(self) -> bool:
+        return self._sentinels.hopeless
 
 
 def _normalised(X: Tall) -> Tall:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...blocks.memory import Resources, Storage
-from .widths import trace_probes
+from .widths import WIDEST_BLOCK, trace_probes
 
 #: Work that is not worth weighing: about half a second.
 NEGLIGIBLE = 2e10
@@ -50,9 +50,13 @@ class Costs:
         return 4.0 * self.storage.entries * (_SPARSE_SLOWDOWN if self.storage.sparse else 1)
 
     @property
+    def free_columns(self) -> int:
+        """How many more columns in a pass cost as much as reading A for it."""
+        return int((self._read - _CALLS) / (self._column + _VECTOR_WORK * self.storage.shape[1]))
+
+    @property
     def reads_dominate(self) -> bool:
-        """Whether ten more columns in a pass cost less than reading A for it."""
-        return self._read > 10 * (self._column + _VECTOR_WORK * self.storage.shape[1])
+        return self.free_columns >= 10
 
     def sketch(self, old: int, new: int, sweeps: int = 1) -> float:
         """Growing a sketch, then projecting and decomposing it."""
@@ -64,13 +68,17 @@ class Costs:
         n = self.storage.shape[1]
         return self._read + columns * (self._column + _VECTOR_WORK * n) + n * rank * (250 + 16 * columns)
 
+    def bare_step(self, columns: int) -> float:
+        """One iteration in memory with no sketch. Reading A and multiplying by it overlap."""
+        products = max(_MEMORY_BYTE * self.storage.nbytes, columns * self._column)
+        return _CALLS / 8 + products + columns * _VECTOR_WORK * self.storage.shape[1] / 2
+
     def iteration(self, rank: int, steps: float, columns: int, searched: int) -> float:
         """Refining ``columns`` columns, after a search for λ on ``searched`` of them."""
         total = steps * self.step(rank, columns + 1)
         if searched:
             width = searched + trace_probes(self.storage.shape[0])
-            rounds, together = (2, 3) if self.reads_dominate else (5, 1)
-            total += rounds * (steps / 2 + 4) * self.step(rank, together * width)
+            total += (steps / 2 + 8) * self.step(rank, max(width, min(self.free_columns, WIDEST_BLOCK)))
         return total
 
 

@@ -6,6 +6,7 @@ from math import inf
 
 from ..options import Options
 from .costs import NEGLIGIBLE, Costs, expected_steps
+from .iteration import bare_steps, iterates_first
 from .widths import FIRST_RANK, Room
 
 #: Unless the user sets a limit on passes, a batch is given up after this many products with AᴴA.
@@ -113,6 +114,10 @@ class Facts:
         Whether a free look at A has shown that a first sketch is unlikely to do.
     reads : int
         Of A, by the first sketch and since.
+    chosen : bool
+        Whether a rule is to choose λ.
+    factoring : float
+        The cost of a factor of LᴴL; infinite if the job may not make one.
     """
 
     options: Options
@@ -132,6 +137,8 @@ class Facts:
     shortened: bool = False
     slow: bool = False
     reads: int = 1
+    chosen: bool = False
+    factoring: float = 0.0
 
     @property
     def most_steps(self) -> float:
@@ -166,7 +173,7 @@ def decide(facts: Facts) -> Move | Stop:
     if last.way is not Way.SKETCH and short:
         return facts.shorten()
     if sketch is None:
-        return Move(Way.SKETCH) if last.way is Way.SHORT_SIDE and facts.steps_left >= 1 else Stop()
+        return Move(Way.SKETCH) if facts.steps_left >= (1 if last.way is Way.SHORT_SIDE else 8) else Stop()
     if last.way is Way.ITERATE or (last.way is Way.SHORT_SIDE and last.limit is Limit.PRECISION):
         if facts.growth_cost(facts.room.full) < inf:
             return facts.grow(facts.room.full)
@@ -189,6 +196,20 @@ def _first_move(facts: Facts) -> Move:
         return Move(Way.ITERATE, steps=facts.most_steps)
     if facts.shortened:
         return Move(Way.SHORT_SIDE)
+    costs, full = facts.costs, facts.room.full
+    whole = min(
+        facts.short_cost, costs.sketch(0, full) + facts.factoring if full <= facts.room.limit else inf
+    )
+    if (
+        facts.effort == 1
+        and not facts.sketched
+        and facts.steps_left >= bare_steps(facts.chosen)
+        and iterates_first(costs, facts.options, facts.columns, facts.chosen, whole, facts.factoring)
+    ):
+        reads, step = bare_steps(facts.chosen), costs.bare_step(facts.columns)
+        return Move(
+            Way.ITERATE, steps=min(facts.most_steps, 2 * whole / step), cost=reads * step, reads=reads
+        )
     sketching = facts.costs.sketch(0, min(FIRST_RANK, facts.room.full))
     if facts.costs.storage.local:
         # The sketch is the cheap way to learn of A, unless it is not cheap beside the short side.

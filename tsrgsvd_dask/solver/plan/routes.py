@@ -3,21 +3,23 @@
 from dataclasses import replace
 from math import inf
 
-from ...blocks.memory import Resources, Storage
+from ...blocks.memory import BASELINE, Layout, Resources, Storage
 from ...operators.matrix import Matrix
 from ...regularizers.base import Identity, Penalty
 from ...results.plan import Plan, RouteForecast
 from ...stream.scratch import scratch_parent, scratch_room
 from ..options import Options
 from .costs import Costs, expected_steps, seconds
-from .forecast import make_plan, may_invert
+from .forecast import batch_width, make_plan, may_invert
+from .iteration import bare_steps, iterates_first, iteration_bytes, space_shape
 from .short_side import Form, allowed, short_sides
 from .warning import needs
+from .widths import FIRST_RANK
 
 
 def with_routes(matrix: Matrix, L: Penalty, options: Options, resources: Resources, columns: int) -> Plan:
-    plan, storage = make_plan(matrix, options, resources, columns)[0], matrix.storage
-    factor = L.inverse_cost().nbytes if may_invert(storage, resources, L) else 0
+    (plan, layout), storage = make_plan(matrix, options, resources, columns), matrix.storage
+    factor, factoring, _ = L.inverse_cost() if may_invert(storage, resources, L) else (0, inf, inf)
     plan = replace(
         plan,
         peak_worker_bytes=plan.peak_worker_bytes + factor,
@@ -36,7 +38,14 @@ def with_routes(matrix: Matrix, L: Penalty, options: Options, resources: Resourc
     if options.method == "paper":
         return replace(plan, routes=(replace(sketch, note="as published"),))
     short = _short_side(storage, L, options, resources, sketch)
-    return replace(plan, routes=(sketch, short, _iterate(plan, costs, options, resources, columns, sketch)))
+    iterate = _iterate(costs, layout, L, options, resources, max(columns, 1), sketch)
+    whole = short.seconds / seconds(1, resources) if short.fits else inf
+    if columns and iterates_first(costs, options, columns, False, whole, factoring):
+        iterate = _iterate(costs, layout, L, options, resources, columns, None)
+        plan = replace(
+            plan, peak_worker_bytes=iterate.peak_worker_bytes, peak_client_bytes=iterate.peak_client_bytes
+        )
+    return replace(plan, routes=(sketch, short, iterate))
 
 
 def _short_side(
@@ -68,13 +77,31 @@ def _short_side(
 
 
 def _iterate(
-    plan: Plan, costs: Costs, options: Options, resources: Resources, columns: int, sketch: RouteForecast
+    costs: Costs,
+    layout: Layout,
+    L: Penalty,
+    options: Options,
+    resources: Resources,
+    columns: int,
+    sketch: RouteForecast | None,
 ) -> RouteForecast:
-    steps = expected_steps(inf, plan.rank, options.rtol, False)
-    return replace(
-        sketch,
-        name="iterate",
-        passes=plan.passes + int(steps) * plan.passes_per_step,
-        seconds=sketch.seconds + seconds(costs.iteration(plan.rank, steps, columns, columns), resources),
-        note="the reads are a guess, since they depend on the spectrum and λ",
+    """With λ to be chosen, after this ``sketch`` if one is made first."""
+    storage, batch = costs.storage, min(columns, batch_width(layout))
+    shape = space_shape(costs, layout, resources.client_memory, batch, traced=True)
+    space, vectors = iteration_bytes(storage, L.shape[0], batch, shape)
+    note = "the reads are a guess, since they depend on the spectrum and λ"
+    if sketch is None:
+        steps, peak = bare_steps(True), BASELINE + storage.nbytes + 2 * L.nbytes + max(space, vectors)
+        wait = seconds(steps * costs.bare_step(columns), resources)
+        return RouteForecast("iterate", True, int(steps), wait, peak, peak, note=f"tried first; {note}")
+    steps = expected_steps(inf, FIRST_RANK, options.rtol, False)
+    client = sketch.peak_client_bytes + (max(space, vectors) if storage.local else space)
+    return RouteForecast(
+        "iterate",
+        True,
+        sketch.passes + int(steps) * costs.reads_per_step,
+        sketch.seconds + seconds(costs.iteration(FIRST_RANK, steps, columns, columns), resources),
+        client if storage.local else sketch.peak_worker_bytes + vectors // resources.workers,
+        client,
+        note=note,
     )

@@ -19,6 +19,8 @@ FIRST_RANK = 55
 MOST_CARRIED = 16
 #: When iterating, a λ that the columns share is chosen on this many of them.
 SAMPLE = 8
+#: The most columns in one read of an iteration that grows a space.
+WIDEST_BLOCK = 32
 #: A matrix with a side this short is factored completely at once.
 _SHORT_SIDE = 100
 #: The paper leaves the block size open. It changes the result by rounding only.
@@ -31,7 +33,7 @@ def paper_block(local: bool) -> int:
 
 def trace_probes(rows: int) -> int:
     """The variance of a stochastic trace falls with the size of the problem."""
-    return 1 if rows > 50_000 else 2 if rows > 8_000 else 4
+    return 1 if rows > 10_000 else 2 if rows > 1_000 else 4
 
 
 def first_rank(shape: tuple[int, int], options: Options) -> int:

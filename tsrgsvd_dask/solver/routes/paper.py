@@ -6,7 +6,7 @@ import numpy as np
 
 from ..compress.published import published_projection
 from ..iterate.conjugate_gradients import System
-from ..iterate.error_estimates import Calibration
+from ..iterate.error_estimates import Bound
 from ..iterate.preconditioners import SketchInverse
 from ..iterate.refinement import Refinement
 from ..job import Answer, Job
@@ -28,5 +28,5 @@ class AsPublished:
             return answer
         # One more read leaves x as it is, and gives its true residual and a sharper estimate.
         system = System(job, SketchInverse(projection))
-        checked = Refinement(system, request.batch, rtol, known.rank, Calibration()).check(answer)
+        checked = Refinement(system, request.batch, rtol, known.rank, Bound(projection)).check(answer)
         return replace(checked, error=np.minimum(checked.error, answer.error), limit=Limit.METHOD)
