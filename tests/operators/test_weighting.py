@@ -177,3 +177,13 @@ def test_threads_refuse_to_regroup_more_than_they_can_hold(monkeypatch):
     (A, b), W = problem(), WEIGHTS["dense"](np.random.default_rng(0))
     with pytest.raises(ts.InputError, match="rows of A that lie far apart"):
         ts.solve(da.from_array(A, chunks=(10, N)), b, weights=W)
+
+
+def test_a_matrix_in_memory_serves_either_way_round():
+    A = problem()[0]
+    matrix = Problem(A, None, None).matrix
+    for flipped in (False, True, False):
+        (panel,) = matrix.strip(
+            InlineEngine(), Tile(range(M), range(N), None, (0, A.shape[flipped]), flipped)
+        )
+        np.testing.assert_array_equal(panel.values(), A.T if flipped else A)

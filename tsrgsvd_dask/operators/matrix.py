@@ -135,7 +135,7 @@ class InMemory(Matrix):
         panel = self._last
         if panel is None or not np.array_equal(panel.weights, tile.weights):  # type: ignore[arg-type]
             panel = self._last = tile.panel(self.array, self.name, self.dtype, tile.rows, tile.columns)
-        return [panel]
+        return [panel if panel.flipped == tile.flipped else replace(panel, flipped=tile.flipped)]
 
 
 @dataclass(frozen=True)
