@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# uv leaves compiling to the first import. Unless that is kept, every worker compiles Dask and SciPy anew.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := bash .ci/install $(VENV)
 
 .PHONY: demo test test-lowest test-system test-install lint docs setup

@@ -20,6 +20,7 @@ nav:
   - Overview: index.md
   - A first solve: first-solve.md
   - Guides:
+      - Arrays, weights and missing data: guides/inputs.md
       - Many right-hand sides: guides/many-columns.md
       - Plots and reports: guides/plots.md
       - Tomography: guides/tomography.md

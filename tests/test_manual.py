@@ -11,6 +11,7 @@ from tsrgsvd_dask.cli import run
 DOCS = Path(__file__).parents[1] / "docs"
 PAGES = [
     "first-solve.md",
+    "guides/inputs.md",
     "guides/many-columns.md",
     "guides/plots.md",
     "reference/python.md",
