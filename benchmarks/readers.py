@@ -104,7 +104,7 @@ def cost(read, path):
 def measure(read, path, repeats=3):
     """The least CPU seconds, seconds by the clock and MiB."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.readers"])
+    context.set_forkserver_preload(["benchmarks.reporting", "scipy.io", convert.__module__])
     with ProcessPoolExecutor(1, mp_context=context, max_tasks_per_child=1) as pool:
         return np.min([pool.submit(cost, read, path).result() for _ in range(repeats)], axis=0)
 
@@ -126,7 +126,7 @@ def convert_memory(rows):
         matrix[...] = 1.5
         size = matrix.nbytes >> 20
         del matrix
-        return {"file": size, "peak": measure(to_zarr, path, 1)[2]}
+        return {"size": size, "peak": measure(to_zarr, path, 1)[2]}
 
 
 def main():
@@ -138,7 +138,7 @@ def main():
     sizes = (2**10, 2**12) if run.quick else (2**15, 2**18)
     peaks = [run.job(f"convert-{rows}", convert_memory, rows) for rows in sizes]
     header = ["File", "CPU seconds", "MiB", "CPU time ÷ peer's", "Clock time ÷ peer's"]
-    converted = [[f"{peak['file']} MiB", f"{peak['peak']:.0f}"] for peak in peaks]
+    converted = [[f"{peak['size']} MiB", f"{peak['peak']:.0f}"] for peak in peaks]
     run.publish({"reads": table(header, reads), "convert": table(["File converted", "Peak MiB"], converted)})
 
 

@@ -65,10 +65,13 @@ def test_values_and_type_are_those_of_xarray(tmp_path, kind, dtype, attributes):
 
 @pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_what_netcdf_masks_without_an_attribute_is_missing(tmp_path, kind, dtype):
+def test_what_netcdf_masks_without_an_attribute_is_missing_or_named(tmp_path, kind, dtype):
     values = np.ma.masked_less(STORED.astype(dtype), 0)
     save_netcdf(tmp_path / "a.nc", values, {}, kind)
     assert_array_equal(read_array(tmp_path / "a.nc"), values.filled(np.nan), strict=True)
+    save_netcdf(tmp_path / "a.nc", values.astype("i2"), {}, kind)
+    with pytest.warns(ts.SolverWarning, match=f"-32767, netCDF's default fill, in {values.mask.sum()} of"):
+        assert_array_equal(read_array(tmp_path / "a.nc"), values.filled(-32767))
 
 
 @pytest.mark.parametrize(

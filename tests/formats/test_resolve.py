@@ -48,6 +48,12 @@ def test_any_answer_to_a_path_below_a_file(tmp_path, web, absent):
     assert_array_equal(read_array(f"{web.url}/A.npy"), A)
 
 
+@pytest.mark.parametrize("name", [name for name in FILES if "zarr" not in name])
+def test_every_kind_of_file_behind_a_server(tmp_path, web, name):
+    FILES[name](tmp_path / name, A)
+    assert_array_equal(read_array(f"{web.url}/{name}"), A)
+
+
 def test_a_refusal_is_named_and_the_token_is_not(tmp_path, web):
     zarr.create_array(tmp_path / "A.zarr", data=A, chunks=(5, 7))
     web.query = "token=right"

@@ -12,10 +12,18 @@ from .access.views import View
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 #: The attributes that a reader passes on.
 NAMES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", *_LIMITS)
-#: What netCDF writes for a missing floating-point datum where the variable names no ``_FillValue``.
-DEFAULT_FILL = 15 * 2.0**119
+#: Under this key a reader passes on `default_fill`, for a variable that netCDF wrote.
+DEFAULT = "default fill"
 
+_DEFAULT_FILLS = {"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63, "u2": 2**16 - 1, "u4": 2**32 - 1}
+_DEFAULT_FILLS |= dict.fromkeys(["f4", "f8"], 15 * 2**119)
 _RAW = "`tsrgsvd convert --raw` copies the values as they are stored"
+
+
+def default_fill(dtype: np.dtype) -> np.generic | None:
+    """What netCDF writes for a missing datum where the variable names no ``_FillValue``."""
+    value = _DEFAULT_FILLS.get(dtype.str[1:])
+    return None if value is None else dtype.type(value)
 
 
 def decode(source: Source, *, tell: bool = False) -> Source:
@@ -23,7 +31,7 @@ def decode(source: Source, *, tell: bool = False) -> Source:
     if not source.attributes:
         return source
     decoded = _Decoded(source, tell)
-    if decoded.changes or any(key in source.attributes for key in _LIMITS):
+    if decoded.changes or decoded.doubtful:
         return decoded
     source.masked = decoded.masked
     return source
@@ -35,11 +43,19 @@ class _Decoded(View):
         self._scale, self._offset = self._number("scale_factor"), self._number("add_offset")
         self._packed = _signedness(source.dtype, source.attributes.get("_Unsigned"))
         marks = [mark for key in ("_FillValue", "missing_value") for mark in self._numbers(key)]
+        default = [] if "_FillValue" in source.attributes else list(self._numbers(DEFAULT))
+        if source.dtype.kind == "f":  # No true datum is so large, whereas any integer may be one.
+            marks, default = marks + default, []
         self._marks = {value for mark in marks for value in self._as_packed(mark) if not np.isnan(value)}
+        self._suspects = [value for value in default if value not in self._marks]
         super().__init__(source.name, source.shape, self._decoded_type(), [source])
         self.masked = bool(marks) and self.dtype.kind in "fc"
         scaled = self._scale not in (None, 1) or self._offset not in (None, 0)
         self.changes = scaled or bool(self._marks) or self.dtype != source.dtype
+        self._small = source.nbytes <= EAGER_BYTES
+        self.doubtful = any(key in source.attributes for key in _LIMITS) or bool(
+            self._small and self._suspects
+        )
 
     def _numbers(self, key: str) -> np.ndarray:
         """An attribute's numbers, in the type that the file gives them; none if it is absent or words."""
@@ -106,6 +122,11 @@ class _Decoded(View):
         if 0 in self._marks and self._scale is None and self._offset is None:
             message = f"{self.name} has the fill value 0, so every zero in it counts as a missing datum."
             notices.append(Notice("zero-is-missing", message, f"If zeros are data, {_RAW}."))
+        for value in self._suspects if self._small else ():
+            if count := np.count_nonzero(take(self._stored) == value):
+                message = f"{self.name} holds {value}, netCDF's default fill, in {count:,} of its entries."
+                advice = "They are used as data; if they are missing, name that value in missing_value."
+                notices.append(Notice("default-fill", message, advice))
         return notices
 
     def _range_notices(self) -> list[Notice]:
@@ -115,7 +136,7 @@ class _Decoded(View):
         if not len(low) + len(high):
             return []
         found = "any values"
-        if self._stored.nbytes <= EAGER_BYTES:
+        if self._small:
             packed = take(self._stored).view(self._packed)
             outside = np.zeros(packed.shape, bool)
             for limit, beyond in ((low, np.less), (high, np.greater)):

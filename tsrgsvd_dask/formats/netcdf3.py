@@ -69,8 +69,9 @@ class Netcdf3File:
         if variable.in_records and len(rows) > 1:  # A lone variable's records are not padded.
             gap = sum(size + -size % 4 for size in rows) - variable.row_bytes
         source = raw_source(self._place, name, variable.offset, shape, variable.dtype, "C", gap)
-        default = {"_FillValue": cf.DEFAULT_FILL} if variable.dtype.kind == "f" else {}
-        source.attributes = default | {k: v for k, v in variable.attributes.items() if k in cf.NAMES}
+        source.attributes = {key: value for key, value in variable.attributes.items() if key in cf.NAMES}
+        if (fill := cf.default_fill(source.dtype)) is not None:
+            source.attributes = {**source.attributes, cf.DEFAULT: fill}
         return source
 
     def _damaged(self) -> InputError:

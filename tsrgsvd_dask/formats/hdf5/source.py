@@ -37,8 +37,8 @@ class _DatasetSource(RangedSource):
             )
             self._identity = self._identify(dataset)
             self.attributes = {key: dataset.attrs[key] for key in cf.NAMES if key in dataset.attrs}
-            if dtype.kind == "f" and float(dataset.fillvalue) == cf.DEFAULT_FILL:
-                self.attributes = {"_FillValue": cf.DEFAULT_FILL, **self.attributes}
+            if (fill := cf.default_fill(dtype)) is not None and dataset.fillvalue == fill:
+                self.attributes = {**self.attributes, cf.DEFAULT: fill}
             # While this process has the file open for writing, others are locked out or see stale values.
             self.portable = self.portable and dataset.file.mode == "r"
             if self.nbytes > limits.MAX_LOADED_BYTES and unwritten_share(dataset, name) == 1:

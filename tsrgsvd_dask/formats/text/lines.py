@@ -3,15 +3,13 @@
 import codecs
 import io
 from collections.abc import Iterator
-from typing import IO, cast
+from typing import IO
 
 from ...errors import InputError
 from ..access import limits
 
 BATCH_CHARACTERS = 2**19
 BLOCK_BYTES = 2**20
-
-Block = bytes | bytearray
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -75,25 +73,24 @@ def read_batches(stream: IO[bytes], name: str) -> Iterator[tuple[int, list[str]]
             text.detach()
 
 
-def read_blocks(stream: IO[bytes], name: str) -> Iterator[Block]:
-    """Yield whole lines in UTF-8, each ending in a line feed. The next block overwrites this one."""
+def read_blocks(stream: IO[bytes], name: str) -> Iterator[bytes]:
+    """Yield whole lines in UTF-8, each ending in a line feed. A file in UTF-8 is not decoded."""
     head = stream.read(4096)
     stream.seek(0)
     if detect_encoding(head) != "utf-8" or b"\n" not in head:
         yield from ("\n".join([*lines, ""]).encode() for _, lines in read_batches(stream, name))
         return
-    block = bytearray(BLOCK_BYTES)
-    while size := cast(io.BufferedIOBase, stream).readinto(block):
-        if len(rest := stream.readline(limits.MAX_LINE + 1)) > limits.MAX_LINE:
+    rest = bytearray()
+    while data := stream.read(BLOCK_BYTES) or (b"\n" if rest else b""):
+        if end := data.rfind(b"\n") + 1:
+            block, rest = b"".join([rest, memoryview(data)[:end]]), bytearray()
+            yield block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+        rest += data[end:]
+        if len(rest) > limits.MAX_LINE:
             raise _too_long(f"a line of {name}")
-        block[size:] = rest
-        if not block.endswith(b"\n"):
-            block += b"\n"
-        yield block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
-        del block[BLOCK_BYTES:]
 
 
-def split_lines(block: Block) -> list[str]:
+def split_lines(block: bytes) -> list[str]:
     """The lines of a block, as ``read_batches`` would give them."""
     return _split(block.decode("utf-8", _LEGACY))
 

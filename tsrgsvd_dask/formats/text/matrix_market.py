@@ -20,7 +20,7 @@ from ..access.compressed import Triplets, sparse_bytes
 from ..access.source import Array, Source
 from ..access.views import View
 from . import cells
-from .lines import BATCH_CHARACTERS, Block, read_blocks, split_lines
+from .lines import BATCH_CHARACTERS, read_blocks, split_lines
 from .plain import count_plain_lines
 
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
@@ -88,7 +88,7 @@ class _Densified(View):
 
 
 class _Reader:
-    def __init__(self, blocks: Iterator[Block], name: str) -> None:
+    def __init__(self, blocks: Iterator[bytes], name: str) -> None:
         self.name, self._blocks, self._line = name, blocks, 1
         self._read_banner(*self._next_line(comments=True))
         number, line = self._next_line(comments=False)
@@ -183,7 +183,7 @@ class _Reader:
         columns = np.searchsorted(starts, positions, "right") - 1
         return positions - starts[columns] + columns + self._skew, columns
 
-    def _parse(self, block: Block, most: int) -> Iterator[Triplets]:
+    def _parse(self, block: bytes, most: int) -> Iterator[Triplets]:
         if (batch := self._parse_with_scipy(block, most)) is not None:
             yield batch
             return
@@ -201,7 +201,7 @@ class _Reader:
                 values.view(self.dtype)[:, 0] if self._parts else np.ones(len(table)),
             )
 
-    def _parse_with_scipy(self, block: Block, most: int) -> Triplets | None:
+    def _parse_with_scipy(self, block: bytes, most: int) -> Triplets | None:
         """The entries, read as a general matrix of their own; None unless all is in order."""
         count = count_plain_lines(block, 2 * self.coordinate, self._parts)
         if count is None or count > most:

@@ -15,7 +15,7 @@ _STEP = 1 << 17
 _KINDS = (b" \t", b"\n", b".", b"eE", b"-+")
 
 
-def count_plain_lines(text: bytes | bytearray, integers: int, reals: int) -> int | None:
+def count_plain_lines(text: bytes, integers: int, reals: int) -> int | None:
     """The number of lines, if each has so many unsigned integers and then so many reals; else None.
 
     ``text`` ends with a line feed. A real is like ``-1.5e+3``. Lines with very long numbers may give None.
@@ -39,7 +39,7 @@ def count_plain_lines(text: bytes | bytearray, integers: int, reals: int) -> int
     return int(np.bitwise_count(end).sum()) if np.array_equal(_skip(cursors, blank) & end, end) else None
 
 
-def _classify(text: bytes | bytearray) -> Bits:
+def _classify(text: bytes) -> Bits:
     """A vector for the digits, and one for each of the other kinds."""
     bits = np.zeros((1 + len(_KINDS), (len(text) // 64 + 1) * 8), np.uint8)
     present = [(row, code) for row, codes in enumerate(_KINDS, 1) for code in codes if code in text]
