@@ -15,6 +15,7 @@ needs Linux and about 2 minutes.
 """
 
 import contextlib
+import gc
 import io
 
 import numpy as np
@@ -112,6 +113,7 @@ def with_simpeg(side, grid):
         directives.UpdatePreconditioner(),
         directives.TargetMisfit(chifact=1),
     ]
+    gc.freeze()  # SimPEG collects garbage at every step, and should not pay for what was imported.
     with contextlib.redirect_stdout(io.StringIO()):
         x, seconds, _ = watched(lambda: simpeg.inversion.BaseInversion(problem, steps).run(start))
     terms = zip(regularization.multipliers, regularization.objfcts, strict=True)

@@ -139,7 +139,7 @@ def test_a_slow_iteration_gives_way_to_a_complete_factorization(monkeypatch):
     monkeypatch.setattr(decision, "_cheapest", lambda *facts: decision.Move(decision.Way.ITERATE, steps=8))
     problem = ts.problems.blur(20)
     solution = ts.solve(problem.A, problem.b, lam=1e-6, rng=0)
-    assert [step.kind for step in solution.history[-2:]] == ["refine", "sketch"]
+    assert [step.kind for step in solution.history[-2:]] == ["refine", "short-side"]
     assert distance(solution.x, exact(problem.A, problem.b, None, 1e-6)) <= 1e-3
 
 

@@ -123,6 +123,7 @@ class SolutionValues:
             ("residual norm", spread(self.residual_norm)),
             ("seminorm", spread(self.seminorm)),
             ("error estimate", spread(self.error_estimate)),
+            *([] if self.std is None else [("std", spread(self.std))]),
             ("converged", "yes" if self.converged else "no"),
         ]
 

@@ -34,7 +34,8 @@ class Driver:
 
     def __init__(self, job: Job, options: Options, known: Known | None = None, columns: int = 0) -> None:
         self.job, self._options, self._known, self._columns = job, options, known or Known(), columns
-        self._warned = self._sketches_fail = False
+        self._sketches_fail = False
+        self._warned: set[Way] = set()
         self._sketching = Sketching(job, options, self._known)
         self._short_siding = ShortSiding(job, options, self._known)
         self.iteration = Iteration(job, options, self._known)
@@ -112,18 +113,17 @@ class Driver:
 
     def _warn_if_long(self, move: Move) -> None:
         resources = self.job.resources
-        if (
-            resources
-            and not self._warned
-            and (notice := long_solve(move, resources, self._short_siding.unfit))
-        ):
-            self._warned = True
+        notice = long_solve(move, resources, self._short_siding.unfit) if resources else None
+        if notice and move.way not in self._warned:
+            self._warned.add(move.way)
             announce([notice])
 
     def _facts(self, request: Request, way: Way | None, answer: Answer | None) -> Facts:
         job, options, known = self.job, self._options, self._known
         unsketched = not (known.projection or options.rank or options.tol)
-        offer = self._short_siding.offer
+        # A sketch that leaves out only the rounding errors of double precision cannot be bettered.
+        exhausted = known.projection and known.projection.sketch.saturated and job.A.eps < 1e-10
+        offer = None if exhausted else self._short_siding.offer
         return Facts(
             options,
             Costs(job.A.matrix.storage, job.A.reads_per_step),

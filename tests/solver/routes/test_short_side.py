@@ -32,6 +32,11 @@ class CountingStore(zarr.storage.WrapperStore):
         return await super().get(key, prototype, byte_range)
 
 
+@pytest.fixture(autouse=True)
+def however_small(monkeypatch):
+    monkeypatch.setattr(decision, "_INSTANT", 0)
+
+
 @pytest.fixture
 def at_once(monkeypatch):
     """No sketch comes first, and no other route after."""

@@ -15,6 +15,8 @@ _MOST_STEPS = 2000
 EFFORT = 30.0
 #: A sketch that is likely to fail is made all the same if the short side costs this many times more.
 _WASTED = 15
+#: About a tenth of a second.
+_INSTANT = 4e9
 
 
 class Way(Enum):
@@ -146,6 +148,10 @@ class Facts:
 
     @property
     def short_cost(self) -> float:
+        """Infinite where it does not fit, or where the sketch, which squares nothing, is whole at once."""
+        storage, full = self.costs.storage, self.room.full
+        if storage.local and full <= self.room.limit and self.costs.sketch(0, full) <= _INSTANT:
+            return inf
         return self.short.cost if self.short and self.short.reads <= self.passes_left else inf
 
     def shorten(self) -> Move:

@@ -23,6 +23,8 @@ from .costs import Costs
 
 #: Thinner panels spend more on adding to the Gram matrix than on multiplying.
 _THICK_ENOUGH, _PANEL_BYTES = 1024, 32 * MB
+#: With less room than this for panels, nothing fits.
+_LEAST_SPARE = MB
 #: Of the usable memory of a worker, and of the client's.
 _WORKER_SHARE, _CLIENT_SHARE = 0.9, 0.75
 #: Copies of a short × short matrix that an eigensolver holds at once, and an SVD.
@@ -152,8 +154,8 @@ def _cuts(
 ) -> Cuts:
     """A task holds a panel, and ``copies`` of a slab of it. ``copied`` says that it is in scratch anyway."""
     length, width = storage.shape[::-1] if flipped else storage.shape
-    if storage.local:
-        return Cuts(flipped, (0, length), (0, length), 0)
+    if storage.local or spare < _LEAST_SPARE:
+        return Cuts(flipped, (0, length), (0, length), 0 if storage.local else 2 * _LEAST_SPARE)
     chunks = storage.columns if flipped else storage.rows
     if min(thickest(storage.rows), thickest(storage.columns)) == 1 and storage.copies == 1:
         chunks = range(length + 1)  # A mapped file gives any part of a row or column by itself.

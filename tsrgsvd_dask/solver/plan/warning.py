@@ -13,7 +13,7 @@ _NAMES = {Way.SKETCH: "widens the sketch", Way.SHORT_SIDE: "takes the short side
 def long_solve(move: Move, resources: Resources, unfit: ShortSide | None) -> Notice | None:
     """``unfit`` is the short side, if the options allow it and the memory does not."""
     wait = seconds(move.cost, resources)
-    if wait < _LONG_SECONDS or move.way not in _NAMES:
+    if not move.cost or wait < _LONG_SECONDS or move.way not in _NAMES:
         return None
     span = f"{wait / 60:.0f} minutes" if wait >= 120 else f"{wait:.0f} s"
     message = (
