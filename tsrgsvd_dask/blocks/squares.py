@@ -1,6 +1,6 @@
 """What one task does to a strip of a tall matrix T, to bring it down to its short side."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -45,6 +45,30 @@ def slabs(strip: Strip, dtype: DTypeLike, dense: bool = False) -> Iterator[tuple
             yield slice(start, start := start + part.height), values, given
             del part, values
         del given, panel, matrix
+
+
+def with_head(kernel: Callable[..., object], count: int, strip: Strip, *args: object) -> tuple[object, Block]:
+    """``kernel(strip, *args)``, and a copy of the first ``count`` rows that it reads."""
+    head: list[Block] = []
+
+    def panels() -> Iterator[Panel]:
+        for panel in strip:
+            if (room := count - sum(part.shape[0] for part in head)) > 0:
+                plain = panel.plain()
+                head.append(_part(plain, slice(room), plain.matrix.dtype).values().copy())
+                del plain
+            yield panel
+            del panel
+
+    result = kernel(panels(), *args)
+    sparse = any(map(scipy.sparse.issparse, head))
+    return result, scipy.sparse.vstack([*map(scipy.sparse.csr_array, head)]) if sparse else stack(head)
+
+
+def images(strip: Strip, B: Array, X: Array, prior: Array | None, dtype: DTypeLike) -> Iterator[Array]:
+    """[TX | B − T·prior], a slab at a time."""
+    for rows, T, _ in slabs(strip, dtype, dense=True):
+        yield np.hstack([_times(T, X), B[rows] if prior is None else B[rows] - _times(T, prior)])
 
 
 def _dense(T: Block) -> Array:

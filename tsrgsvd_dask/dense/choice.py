@@ -125,3 +125,8 @@ _UNREACHABLE = {
         "Check that noise is the norm ‖We‖ of the error, in the units of b.",
     ),
 }
+NOT_VALIDATED = Notice(
+    "cv-approximated",
+    "No rows were held out: on this route λ is that of GCV, which takes all rows to be alike.",
+    "That is close to leaving out one row at a time, unless a few rows have far more influence than most.",
+)

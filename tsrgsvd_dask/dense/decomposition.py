@@ -7,9 +7,8 @@ import scipy.linalg
 
 from .arrays import EPS, Array, adjoint, ratio
 from .cosine_sine import cosine_sine, padded_svd
+from .outsized import ordinary_share
 
-#: Columns are outsized if they are longer than all the others by this factor.
-_OUTSIZED = 1e3
 #: The most by which L is given less weight in the stack, for the sake of the columns that are not outsized.
 _MOST_SHIFT = 1e6
 #: A triangle of this order is left to LAPACK.
@@ -25,17 +24,6 @@ class Factors(NamedTuple):
     c: Array
     s: Array
     null: Array
-
-
-def ordinary_share(lengths: Array) -> float:
-    """The norm of a matrix without its outsized columns, such as time stamps, over its whole norm.
-
-    ``lengths`` are those of the columns. At most half of them can be outsized.
-    """
-    lengths = np.sort(lengths[lengths > 0])
-    gaps = np.flatnonzero(lengths[1:] > _OUTSIZED * lengths[:-1]) + 1
-    gaps = gaps[2 * gaps >= len(lengths)]
-    return float(np.linalg.norm(lengths[: gaps[0]]) / np.linalg.norm(lengths)) if gaps.size else 1.0
 
 
 def of_pair(A: Array, L: Array, eps: float = EPS, by_column: bool = False) -> Factors:

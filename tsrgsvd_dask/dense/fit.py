@@ -23,12 +23,6 @@ class Fit(Protocol):
         """The (g, r) errors of a ``Validation`` at g values of λ."""
 
 
-def middle_rows(count: int) -> slice:
-    """The rows whose residual is looked at."""
-    start = max(count - SAMPLE_ROWS, 0) // 2
-    return slice(start, min(start + SAMPLE_ROWS, count))
-
-
 def fitted(c: Array, s: Array, beta: Array, lam: Array) -> Array:
     """UᴴAx, for one λ per column."""
     return ratio((c**2)[:, None], (c**2)[:, None] + np.outer(s, lam) ** 2) * beta
@@ -45,7 +39,7 @@ class DenseFit:
     b: Array
 
     def residual(self, lam: Array) -> Array:
-        rows = middle_rows(len(self.b))
+        rows = slice(SAMPLE_ROWS)
         return self.b[rows] - self.U[rows] @ fitted(self.c, self.s, self.beta, lam)
 
     def held_out(self, spectrum: Spectrum, lam: Array, groups: Array | None) -> Array:

@@ -22,6 +22,7 @@ from .arrays import (
     require_moderate,
 )
 from .fit import DenseFit
+from .outsized import ordinary_share
 from .rules import Lam, PerColumn, Rule
 from .spectrum import Spectrum
 
@@ -58,6 +59,8 @@ class GSVD:
     c: Array
     s: Array
     shared_null_space: Array = field(repr=False)
+    #: The ``ordinary_share`` of A's norm. Rounding hides only what is small beside that part.
+    _share: float = field(default=1.0, repr=False)
 
     @property
     def gamma(self) -> Array:
@@ -83,6 +86,7 @@ class GSVD:
         rule = Rule.parse(lam, noise, B.shape[1]).grouped(groups, len(B))
         beta, outside = expand(self, B)
         found = spectrum(self, beta, outside, len(B), unknowns=len(self.X))
+        found = replace(found, smallest=16 * EPS * self._share * found.gamma.max(initial=0))
         choice = rule.choose(found, fit=DenseFit(self.U, self.c, self.s, beta, B))
         announce(choice.notices())
         return self._solution(b, beta, outside, coefficients(self, beta, choice.lam), choice.lam)
@@ -196,4 +200,4 @@ def gsvd(A: ArrayLike | Sparse, L: ArrayLike | Sparse) -> GSVD:
     result = decompose(A.astype(dtype, copy=False), L.astype(dtype, copy=False), by_column=True)
     if dimension := result.shared_null_space.shape[1]:
         announce([shared_null_notice(dimension)])
-    return result
+    return replace(result, _share=ordinary_share(np.linalg.norm(A, axis=0)))

@@ -57,12 +57,15 @@ class Validation:
         k, rows = len(self.c), sizes.astype(float)
         return (len(self.lam) * rows**2 * (k + rows / 3) > _GSVD_COST * k**3 + 1e7) & (not self.complete)
 
+    def zeros(self) -> Array:
+        return np.zeros((len(self.lam), self.beta.shape[1]))
+
     def errors(self, rows: Array, groups: Array | None) -> Array:
         """For whole groups, labelled from 0 up; or with each row held out alone."""
         if groups is None:
             return self._of_equal_groups(rows[:, None])
         order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-        starts, total = np.cumsum(sizes) - sizes, np.zeros((len(self.lam), self.beta.shape[1]))
+        starts, total = np.cumsum(sizes) - sizes, self.zeros()
         for size in np.unique(sizes[sizes > 0]):
             members = order[starts[sizes == size, None] + np.arange(size)]
             if self.is_large(size):
@@ -100,7 +103,7 @@ class Validation:
         step = max(1, _ENTRIES // (size * (width + size + len(self.lam) * r)))
         if count > step:
             parts = (self._of_equal_groups(rows[start : start + step]) for start in range(0, count, step))
-            return sum(parts, np.zeros((len(self.lam), r)))
+            return sum(parts, self.zeros())
         if len(self.lam) > 1 and len(self.lam) * self.beta.size > 4 * _ENTRIES:
             return np.concatenate(
                 [replace(self, lam=lam)._of_equal_groups(rows) for lam in np.array_split(self.lam, 2)]

@@ -117,7 +117,10 @@ class Rule:
             edge = side(grid, log_lam)
         else:
             validated = self._validated(spectrum, interval, fit) if self.name == "cv" and fit else None
-            log_lam, edge = validated or _generalized(spectrum, wide, classical=not within)
+            if validated is None:
+                log_lam, edge = _generalized(spectrum, wide, classical=not within)
+                return Choice("gcv", np.exp(log_lam), edge)
+            log_lam, edge = validated
         return Choice(self.name, np.exp(log_lam), edge)
 
     def _validated(self, spectrum: Spectrum, interval: Interval, fit: Fit) -> tuple[Array, Array] | None:

@@ -19,6 +19,7 @@ from .plan.widths import SAMPLE
 from .routes.interface import Known, Request, Route
 from .routes.iteration import Iteration
 from .routes.paper import AsPublished
+from .routes.refitting import Refitting
 from .routes.short_forms import Root
 from .routes.short_side import ShortSiding
 from .routes.sketch import Sketching, rider
@@ -43,7 +44,7 @@ class Driver:
             Way.PAPER: AsPublished(job, options, self._known),
             Way.SKETCH: self._sketching,
             Way.SHORT_SIDE: self._short_siding,
-            Way.ITERATE: self.iteration,
+            Way.ITERATE: Refitting(job, options, self._known, self.iteration),
         }
 
     @property

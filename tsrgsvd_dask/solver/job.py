@@ -9,6 +9,7 @@ import numpy as np
 
 from ..blocks.memory import Resources
 from ..dense.arrays import Array
+from ..dense.fit import Fit
 from ..dense.rules import Choice
 from ..dense.spectrum import Spectrum
 from ..errors import Notice
@@ -85,8 +86,9 @@ class Whole:
     sigma: Array
     shared_nullity: int = 0
     residual_bound: float = 0.0
-    #: The spectrum for another batch.
+    #: The spectrum and the fit for another batch.
     spectrum_of: Callable[[Batch], Spectrum] | None = None
+    fit_of: Callable[[Batch], Fit] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ from numpy.typing import DTypeLike
 
 from ..blocks.memory import Edges
 from ..dense.arrays import Array
-from ..dense.rules import Rule
+from ..dense.fit import Fit
+from ..dense.rules import Choice, Rule
 from ..dense.spectrum import Spectrum
 from ..operators.data import Data
 from ..stream.engine import Engine
@@ -90,17 +91,23 @@ def _shared_choice(solver: Solver, feed: Feed, rule: Rule) -> Answer:
     projection = solver.projection
     if answer.curves is not None:  # With bounds or TV there is no spectrum to pool.
         return answer
+
+    def choose(total: Spectrum, fit_of: Callable[[Batch], Fit] | None) -> Choice:
+        """The first batch has shown whether the residual is white."""
+        fit = PooledFit(lambda: map(fit_of, map(feed.batch, feed.spans))) if fit_of else None
+        choice = rule.choose(total, fit=fit)
+        return replace(choice, correlation=answer.choice.correlation[:1])
+
     if answer.whole and answer.whole.spectrum_of and answer.spectrum:
         total = _pooled(answer.spectrum, map(answer.whole.spectrum_of, map(feed.batch, others)))
-        return replace(answer, choice=replace(rule.choose(total), correlation=answer.choice.correlation[:1]))
+        return replace(answer, choice=choose(total, answer.whole.fit_of))
     if projection is None or not projection.sketch.has_basis:
         return answer
     total = projection.spectrum(feed.batch(first)).pooled()
     if not projection.resolves(total, answer.choice.lam[:1]):
         return answer
     total = _pooled(total, map(projection.spectrum, map(feed.batch, others)))
-    choice = rule.choose(total, fit=PooledFit(lambda: map(projection.fit, map(feed.batch, feed.spans))))
-    choice = replace(choice, correlation=answer.choice.correlation[:1])
+    choice = choose(total, projection.fit)
     return replace(answer, choice=choice, resolved=projection.resolves(total, choice.lam[:1]))
 
 

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dense.arrays import Array
+from ..dense.choice import NOT_VALIDATED
 from ..dense.gsvd import shared_null_notice
+from ..dense.outsized import outsized_notice
 from ..dense.rules import Choice, Rule
 from ..errors import Notice
 from ..formats.access.locations import PathLike, StorageOptions
@@ -69,6 +71,10 @@ def make_solution(
         notices.append(
             Notice("zero-matrix", "A is zero, so the data say nothing about x.", "Check A and the weights.")
         )
+    if failed and projection and projection.accuracy.share < 1:
+        notices.append(outsized_notice(projection.accuracy.share))
+    if rule.name == "cv" and choice.rule != "cv":
+        notices.append(NOT_VALIDATED)
     if failed:
         notices.append(Notice("not-converged", _shortfall(error, settings), _ADVICE[failed[0].limit]))
 

@@ -1,16 +1,17 @@
 """The residual and the errors of cross-validation, from left vectors that are cut into blocks."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise
-from operator import add
+from operator import getitem
+from typing import NamedTuple
 
 import numpy as np
 
+from ...blocks.kernels import add_up
 from ...dense.arrays import Array
 from ...dense.fit import Fit, fitted
-from ...dense.gsvd import GSVD
 from ...dense.held_out import Moments, Validation
 from ...dense.spectrum import Spectrum
 from ...stream.engine import Engine, Ref
@@ -20,27 +21,26 @@ from ...stream.trees import reduce_tree
 
 @dataclass(frozen=True, eq=False)
 class TallFit:
-    """A ``Fit`` from rows [U | b], where U are the pair's left vectors and b is less Ax₀.
+    """A ``Fit`` for a pair with values ``c`` and ``s``, left vectors U and β = Uᴴb, where b is less Ax₀.
 
-    ``sample`` gives a run of them as one block, and ``rows`` gives them all.
+    ``sample`` takes UᴴAx to the residual on the first ``SAMPLE_ROWS``, or fewer. ``rows`` gives [U | b] on
+    the workers. Each of its blocks is a run of consecutive pieces, so that a task need hold only one.
     """
 
     engine: Engine
-    pair: GSVD
+    c: Array
+    s: Array
     beta: Array
-    sample: Callable[[], Ref]
+    sample: Callable[[Array], Ref]
     rows: Callable[[], Tall]
 
     def residual(self, lam: Array) -> Array:
-        fit = fitted(self.pair.c, self.pair.s, self.beta, lam)
-        return self.engine.fetch(self.engine.step(_residual, self.sample(), fit))[0]
+        return self.engine.fetch(self.sample(fitted(self.c, self.s, self.beta, lam)))[0]
 
     def held_out(self, spectrum: Spectrum, lam: Array, groups: Array | None) -> Array:
-        validation, rows = Validation.of(self.pair.c, self.pair.s, self.beta, spectrum, lam), self.rows()
-        engine = self.engine
-        if groups is None or len(rows.blocks) == 1:
-            return engine.fetch(rows.total(_errors, engine.put(validation), groups))[0]
-        return np.sum(engine.fetch(*_of_groups(validation, rows, groups)), axis=0)
+        # Nothing here refers to the rows, so the workers do not keep them.
+        terms = _terms(Validation.of(self.c, self.s, self.beta, spectrum, lam), self.rows(), groups)
+        return np.sum(self.engine.fetch(*terms), axis=0)
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class PooledFit:
 
     fits: Callable[[], Iterable[Fit]]
 
-    def residual(self, lam: Array) -> Array | None:
-        return next(iter(self.fits())).residual(lam)
+    def residual(self, lam: Array) -> None:
+        return None
 
     def held_out(self, spectrum: Spectrum, lam: Array, groups: Array | None) -> Array | None:
         total = np.zeros((len(lam), 1))
@@ -61,54 +61,76 @@ class PooledFit:
         return total
 
 
-def _of_groups(validation: Validation, rows: Tall, groups: Array) -> list[Ref]:
-    """Terms of the sum of errors. A large group is added up where it lies; small ones are gathered."""
-    engine, held, sizes = rows.engine, rows.engine.put(validation), np.bincount(groups)
-    # Each parcel is one large group, or as many small ones as a task may gather, in the order of the rows.
-    large = validation.is_large(sizes)
-    labels, first = np.unique(groups, return_index=True)
-    order = labels[np.argsort(first)]
-    parcel = np.zeros(len(sizes), int)
+class _Labels(NamedTuple):
+    """For each row of a block: its group, the size of that, and the parcel in which it is put together.
+
+    A parcel is one large group, with a negative name, or as many small ones as a task may gather.
+    """
+
+    group: Array
+    size: Array
+    parcel: Array
+
+
+#: What a block holds of a parcel's groups that it could not finish.
+_Part = Moments | list[tuple[Array, Array]]
+
+
+def _terms(validation: Validation, rows: Tall, groups: Array | None) -> list[Ref]:
+    """Of the sum of errors."""
+    engine, held = rows.engine, rows.engine.put(validation)
+    if groups is None:
+        return [reduce_tree(engine, add_up, [engine.work(_alone, block, held) for block in rows.blocks], 16)]
+    sizes, (names, first) = np.bincount(groups), np.unique(groups, return_index=True)
+    large, order, parcel = validation.is_large(sizes), names[np.argsort(first)], np.zeros(len(sizes), int)
     parcel[order] = np.cumsum(np.where(large, 0, sizes)[order]) * rows.width // engine.block_entries
     parcel[large] = -1 - np.arange(np.count_nonzero(large))
 
-    pieces: dict[int, list[Ref]] = {}
-    for block, (start, stop) in zip(rows.kept().blocks, pairwise(rows.edges), strict=True):
-        here = parcel[groups[start:stop]]
-        for name in np.unique(here).tolist():
-            index = np.flatnonzero(here == name)
-            piece = (
-                (_moments, block, index, held) if name < 0 else (_rows, block, index, groups[start + index])
-            )
-            pieces.setdefault(name, []).append(engine.call(*piece))
-    return [
-        engine.call(Validation.of_moments, held, reduce_tree(engine, _added, parts, 2))
-        if name < 0
-        else engine.call(_gathered, parts, held)
-        for name, parts in pieces.items()
-    ]
+    finished, parts = [], defaultdict(list)
+    for block, (start, stop) in zip(rows.blocks, pairwise(rows.edges), strict=True):
+        here = groups[start:stop]
+        digest = engine.work(_digest, block, _Labels(here, sizes[here], parcel[here]), held)
+        finished.append(engine.call(getitem, digest, 0))
+        for name in np.unique(parcel[here]).tolist():
+            parts[name].append(engine.call(_part, digest, name))
+    wholes = (reduce_tree(engine, add_up, pieces, 2) for pieces in parts.values())
+    return [reduce_tree(engine, add_up, finished + [engine.call(_finish, w, held) for w in wholes], 16)]
 
 
-def _residual(rows: Array, fit: Array) -> Array:
-    return rows[:, len(fit) :] - rows[:, : len(fit)] @ fit
+def _alone(pieces: Iterable[Array], validation: Validation) -> Array:
+    return add_up(validation.errors(piece, None) for piece in pieces)
 
 
-def _errors(rows: Array, validation: Validation, groups: Array | None) -> Array:
+def _digest(
+    pieces: Iterable[Array], labels: _Labels, validation: Validation
+) -> tuple[Array, dict[int, _Part]]:
+    """The errors of the small groups that lie within one piece, and the parts of all other groups."""
+    errors, start = validation.zeros(), 0
+    large: dict[int, Moments] = {}
+    small: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
+    for piece in pieces:
+        group, size, parcel = (values[start : start + len(piece)] for values in labels)
+        _, index, counts = np.unique(group, return_inverse=True, return_counts=True)
+        whole, start = (counts[index] == size) & (parcel >= 0), start + len(piece)
+        errors += validation.errors(piece[whole], index[whole])
+        for name in np.unique(parcel[~whole]).tolist():
+            rows = ~whole & (parcel == name)
+            if name >= 0:
+                small[name].append((piece[rows], group[rows]))
+            else:
+                moments = validation.moments(piece[rows])
+                large[name] = large[name] + moments if name in large else moments
+    return errors, {**large, **small}
+
+
+def _part(digest: tuple[Array, dict[int, _Part]], name: int) -> _Part:
+    return digest[1].get(name, [])
+
+
+def _finish(parcel: _Part, validation: Validation) -> Array:
+    if isinstance(parcel, Moments):
+        return validation.of_moments(parcel)
+    if not parcel:
+        return validation.zeros()
+    rows, groups = (np.concatenate(part) for part in zip(*parcel, strict=True))
     return validation.errors(rows, groups)
-
-
-def _rows(block: Array, index: Array, labels: Array) -> tuple[Array, Array]:
-    return block[index], labels
-
-
-def _moments(block: Array, index: Array, validation: Validation) -> Moments:
-    return validation.moments(block[index])
-
-
-def _added(parts: list[Moments]) -> Moments:
-    return reduce(add, parts)
-
-
-def _gathered(parts: list[tuple[Array, Array]], validation: Validation) -> Array:
-    rows, labels = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return validation.errors(rows, labels)

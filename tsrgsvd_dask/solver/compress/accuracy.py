@@ -18,6 +18,8 @@ from .range_finder import SAFETY
 
 #: For more values of λ than this, norms are interpolated in log λ.
 _MOST_EVALUATIONS = 48
+#: Columns must stand this far above the rounding errors of outsized ones for a rule to see them.
+_LEAST_SHARE = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,8 @@ class Accuracy:
         The precision of products with A.
     rows : int
         The number of data that are not masked.
+    share : float
+        The ``ordinary_share`` of A's norm. ``scale`` is that of those columns.
     """
 
     pair: GSVD
@@ -63,6 +67,7 @@ class Accuracy:
     eps: float
     rows: int
     oblique: bool
+    share: float = 1.0
 
     @property
     def smallest(self) -> float:
@@ -98,6 +103,11 @@ class Accuracy:
         Signal that the sketch misses looks like noise and drives λ up, past every γ if need be, where
         nothing is missed any more. So the test is made no higher than the largest γ.
         """
+        if self.share < 1:
+            # Outsized columns say nothing of the rest, which their rounding errors may even hide.
+            lam = np.minimum(lam, self.scale)
+            if self.share < _LEAST_SHARE * self.eps:
+                return np.zeros(len(lam), bool)
         if not len(spectrum.gamma):
             return self.missed(np.minimum(lam, self.scale)) <= 1
         lam = self.positive(np.minimum(lam, spectrum.gamma[-1]))

@@ -7,8 +7,9 @@ import numpy as np
 from ...blocks.random import Stream
 from ...dense import gsvd
 from ...dense.arrays import EPS, Array, adjoint, double, power
-from ...dense.fit import middle_rows
+from ...dense.fit import SAMPLE_ROWS
 from ...dense.gsvd import GSVD
+from ...dense.outsized import longest_rows, ordinary_share
 from ...dense.rules import Rule
 from ...dense.search import log_grid
 from ...dense.spectrum import Spectrum
@@ -60,19 +61,22 @@ class Projection:
         return self._fit(self.pair, gsvd.expand(self.pair, self._coordinates(batch, None)[0])[0], batch)
 
     def _fit(self, pair: GSVD, beta: Array, batch: Batch) -> TallFit:
-        sketch, engine, some = self.sketch, batch.b.engine, middle_rows(batch.b.length)
+        sketch, engine, b = self.sketch, batch.b.engine, batch.b
+        some = min(SAMPLE_ROWS, b.length)
 
         def prior() -> Ref:
-            return engine.put(np.zeros(0)) if batch.x0 is None else sketch.Bt.inner(batch.x0)
+            return engine.put(np.zeros((sketch.rank, 1))) if batch.x0 is None else sketch.Bt.inner(batch.x0)
 
-        def sample() -> Ref:
-            P = sketch.P.rows(some.start, some.stop) if sketch.has_basis else sketch.sample
-            return engine.step(_left_and_data, P, batch.b.rows(some.start, some.stop), prior(), pair.U)
+        def sample(fit: Array) -> Ref:
+            P = sketch.P.rows(0, some) if sketch.has_basis else sketch.sample
+            return engine.step(_residual, P, b.rows(0, some), prior(), pair.U @ fit)
 
         def rows() -> Tall:
-            return sketch.P.view(_left_and_data, batch.b, prior(), engine.put(pair.U), width=sum(beta.shape))
+            if sketch.rows is not None:
+                return sketch.rows(pair.U, batch)
+            return sketch.P.view(_left_and_data, b, prior(), engine.put(pair.U), width=sum(beta.shape))
 
-        return TallFit(engine, pair, beta, sample, rows)
+        return TallFit(engine, pair.c, pair.s, beta, sample, rows)
 
     def small_problem(self, batch: Batch | None, carried: Carried | None = None) -> SmallProblem:
         """The sketch and the data's coordinates in it, if there are data, brought to this process."""
@@ -84,7 +88,9 @@ class Projection:
         return SmallProblem(B, inside, outside, accuracy.rows, tail, leak, sketch.oblique, accuracy.eps)
 
     def resolves(self, spectrum: Spectrum, lam: Array) -> bool:
-        return self.sketch.saturated or bool(self.accuracy.resolves(spectrum, lam).all())
+        return (self.sketch.saturated and self.accuracy.share == 1) or bool(
+            self.accuracy.resolves(spectrum, lam).all()
+        )
 
     def solve(self, batch: Batch, rule: Rule, rtol: float, carried: Carried | None = None) -> Answer:
         """``carried`` is what the sweep learned of this very batch, if it rode along."""
@@ -136,10 +142,7 @@ class Projection:
     ) -> Answer:
         sketch, space, accuracy, engine = self.sketch, self.space, self.accuracy, batch.b.engine
         beta, outside_pair, spectrum = self._expand(space.pair, inside, outside)
-        choice = rule.choose(
-            spectrum,
-            fit=self._fit(space.pair, beta, batch) if sketch.has_basis or sketch.sample is not None else None,
-        )
+        choice = rule.choose(spectrum, fit=self._fit(space.pair, beta, batch))
         lam = choice.lam
         y = gsvd.coefficients(space.pair, beta, lam)
         x = self._assemble(space.pair, y, batch)
@@ -181,9 +184,13 @@ class Projection:
         return Answer(x, choice, residual, seminorm, error, spectrum, grid, resolved, limit, rough)
 
 
-def _left_and_data(P: Array, b: Array, prior: Array, U: Array) -> Array:
-    """Rows of [PU | b − Ãx₀], where ``prior`` is Bx₀ or empty."""
-    return np.hstack([P @ U, b - P @ prior if prior.size else b])
+def _left_and_data(P: Array, b: Array, prior: Array, U: Array) -> list[Array]:
+    """Rows of [PU | b − Ãx₀], where ``prior`` is Bx₀."""
+    return [np.hstack([P @ U, b - P @ prior])]
+
+
+def _residual(P: Array, b: Array, prior: Array, fit: Array) -> Array:
+    return b[: len(P)] - P @ (prior + fit)
 
 
 def _left_over(P: Array, b: Array, inside: Array) -> Array:
@@ -215,19 +222,25 @@ def project(job: Job, sketch: Sketch, also: Tall | None = None) -> Projection:
     noise = A.random_columns(job.seed, Stream.ROUNDING, range(_ROUNDING_PROBES))
     probes = sketch.tail.beside(noise.view(np.multiply, _ROUNDING_PROBES**-0.5))
 
+    longest = Bt.map(longest_rows).blocks
+
     if L.is_identity:
-        BQ, seen = A.engine.fetch(Bt.inner(Q), Q.inner(probes))
-        pair, size_L = gsvd.decompose_with_identity(BQ[:, :core]), 1.0
+        BQ, seen, *longest = A.engine.fetch(Bt.inner(Q), Q.inner(probes), *longest)
+        pair, size_L = gsvd.decompose_with_identity(BQ[:, :core], by_column=core == n), 1.0
     else:
-        BQ, seen, LQ = A.engine.fetch(Bt.inner(Q), Q.inner(probes), L.times(Q).triangle())
+        BQ, seen, LQ, *longest = A.engine.fetch(Bt.inner(Q), Q.inner(probes), L.times(Q).triangle(), *longest)
         LQ = LQ[:core, :core]
         lengths = np.linalg.norm(LQ, axis=0)
         # On smooth directions LQ is tiny, so only ‖L‖ tells which of its columns are rounding errors.
         LQ = LQ * (lengths > 64 * EPS * L.L.norm())
-        pair, size_L = gsvd.decompose(BQ[:, :core], LQ, eps=A.eps), float(lengths.max(initial=0))
+        pair, size_L = (
+            gsvd.decompose(BQ[:, :core], LQ, eps=A.eps, by_column=core == n),
+            float(lengths.max(initial=0)),
+        )
     extra = (0, Q.width - core), (0, 0)
     pair = replace(pair, X=np.pad(pair.X, extra), shared_null_space=np.pad(pair.shared_null_space, extra))
-    scale = (float(sketch.sigma[0]) or 1.0) / (size_L or 1.0)
+    share = ordinary_share(np.concatenate(longest))
+    scale = share * (float(sketch.sigma[0]) or 1.0) / (size_L or 1.0)
     space = Subspace(Bt, Q, L, pair, scale)
 
     outside, energy, defect = np.zeros(probes.width), np.zeros(probes.width), np.zeros(len(pair.c))
@@ -246,7 +259,7 @@ def project(job: Job, sketch: Sketch, also: Tall | None = None) -> Projection:
         for part in (slice(PROBES), slice(PROBES, None))
     )
     grain = max(A.eps, 8 * EPS) * size / np.sqrt(n)
-    accuracy = Accuracy(pair, tail, white, defect, grain, scale, A.eps, A.rows, sketch.oblique)
+    accuracy = Accuracy(pair, tail, white, defect, grain, scale, A.eps, A.rows, sketch.oblique, share)
     return Projection(replace(sketch, carried=None), space, accuracy)
 
 

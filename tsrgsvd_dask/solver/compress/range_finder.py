@@ -1,5 +1,6 @@
 """The sketch WA = PB + E, made or widened in one sweep, with probes of what it leaves out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +9,10 @@ from ...blocks.kernels import add_leading
 from ...blocks.random import Stream
 from ...dense.arrays import Array, adjoint, power, require_moderate
 from ...dense.cosine_sine import padded_svd
-from ...dense.fit import middle_rows
+from ...dense.fit import SAMPLE_ROWS
 from ...stream.engine import Ref
 from ...stream.tall import Tall
-from ..job import Job
+from ..job import Batch, Job
 from ..plan.widths import PROBES
 
 #: A norm estimated from the probes is below a third of the true one with probability about 1e-3 at
@@ -47,7 +48,9 @@ class Sketch:
     has_basis : bool
         False when P was let go, and has its shape but no blocks. Such a sketch solves only the b it carried.
     sample : Ref or None
-        The ``middle_rows`` of a P that was let go.
+        The first rows of a P that was let go.
+    rows : function or None
+        Makes [PU | b − Ax₀] for a ``TallFit`` from U and a batch, by reading A, if P was never formed.
     """
 
     P: Tall
@@ -60,6 +63,7 @@ class Sketch:
     oblique: bool = False
     carried: Carried | None = None
     sample: Ref = None
+    rows: Callable[[Array, Batch], Tall] | None = None
 
     @property
     def rank(self) -> int:
@@ -121,8 +125,7 @@ def extend(
     if previous is None:
         sweep = A.sweep(Omega, base, cut.tol is not None)
         if not keep_basis:
-            some = middle_rows(m)
-            sample = engine.call(np.copy, sweep.P.rows(some.start, some.stop))
+            sample = engine.call(np.copy, sweep.P.rows(0, min(m, SAMPLE_ROWS)))
             sweep = replace(sweep, P=replace(sweep.P, blocks=[]))
         P, Bt = sweep.P, sweep.product
         R, T, energy = engine.fetch(sweep.R, Bt.triangle(), sweep.energy)

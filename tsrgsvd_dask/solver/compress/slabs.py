@@ -15,6 +15,7 @@ from ...blocks.memory import Edges
 from ...blocks.panel import Panel
 from ...blocks.squares import Square
 from ...dense.arrays import Array, adjoint, double
+from ...dense.fit import SAMPLE_ROWS
 from ...operators.matrix import Tile
 from ...operators.operator import Operator
 from ...regularizers.base import Penalty
@@ -38,6 +39,8 @@ class Slabs:
     dtype: np.dtype
     read: Callable[[], list[Ref]]
     reads: int
+    #: Where the first rows of T are left, on a worker, by the first pass over it.
+    head: list[Ref] | None = None
 
     @property
     def eps(self) -> float:
@@ -64,9 +67,21 @@ class Slabs:
         del pairs
         return Tall(engine, self.edges, blocks, Y.shape[1]), self._total(kernels.add_up, terms)
 
+    def images(self, X: Array, B: Tall, prior: Tall | None) -> Tall:
+        """[TX | B − T·prior] in pieces, as a ``TallFit`` takes it."""
+        engine, shared = self.engine, (self.engine.put(X), prior and prior.rows(0, prior.length), self.dtype)
+        strips = zip(self.read(), B.cut(self.edges).blocks, strict=True)
+        blocks = [engine.defer(squares.images, strip, rows, *shared) for strip, rows in strips]
+        return Tall(engine, self.edges, blocks, X.shape[1] + B.width)
+
     def _each(self, kernel: Function, B: Tall, *args: object) -> list[Ref]:
         strips = zip(self.read(), B.cut(self.edges).blocks, strict=True)
-        return [self.engine.work(kernel, strip, rows, *args) for strip, rows in strips]
+        terms = []
+        if self.head is not None and not self.head:
+            both = self.engine.work(squares.with_head, kernel, SAMPLE_ROWS // 2, *next(strips), *args)
+            terms.append(self.engine.call(operator.getitem, both, 0))
+            self.head.append(self.engine.call(operator.getitem, both, 1))
+        return terms + [self.engine.work(kernel, strip, rows, *args) for strip, rows in strips]
 
     def _total(self, combine: Function, terms: list[Ref]) -> Ref:
         total = reduce_tree(self.engine, combine, terms, 2)

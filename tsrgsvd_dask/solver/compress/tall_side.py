@@ -4,18 +4,24 @@ Squaring loses digits. What it loses is relative to how far x lies from the poin
 was last read, so each further read, at the x in hand, wins digits back.
 """
 
+import operator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...blocks.kernels import column_dots
+from ...blocks.panel import Block
 from ...blocks.random import Stream, uniform
-from ...dense.arrays import EPS, Array, adjoint, power
+from ...dense.arrays import EPS, Array, adjoint, power, ratio
 from ...dense.cosine_sine import padded_svd
+from ...dense.fit import SAMPLE_ROWS
 from ...dense.pencil import Pencil, decompose_gram
-from ...dense.rules import Rule
+from ...dense.rules import Choice, Rule
 from ...dense.spectrum import Spectrum
+from ...stream.engine import Ref
 from ...stream.tall import Tall
+from ..choose.fits import TallFit
 from ..job import Answer, Batch, Job, Whole, relative
 from ..plan.decision import Limit
 from ..plan.widths import PROBES
@@ -59,6 +65,7 @@ class TallSide:
     def make(cls, job: Job, slabs: Slabs, batch: Batch) -> "tuple[TallSide, Reading] | None":
         """One read, in which the batch rides along. None if the Gram matrix is of no use."""
         prior = batch.x0.to_numpy() if batch.x0 else None
+        slabs = replace(slabs, head=[])
         gram, gradient, misfit = slabs.square(batch.b, prior)
         grain = gram_grain(slabs)
         L = None if job.L.is_identity else job.L.L.tocsr()
@@ -76,9 +83,18 @@ class TallSide:
     def solve(self, batch: Batch, rule: Rule, rtol: float, reading: Reading | None = None) -> Answer:
         job = self.job
         reading = reading or self.read(batch.b, batch.x0.to_numpy() if batch.x0 else None)
-        first, before = reading, np.inf
+        first, before, fit = reading, np.inf, self.fit_of(batch, reading)
+        # Cross-validation takes a read of its own, and owes nothing to the misfit that corrections improve.
+        spare = job.A.passes + self.slabs.reads <= job.pass_limit
+        validated = (
+            rule.choose(self.spectrum(first, first), fit=fit if spare else None)
+            if rule.name == "cv"
+            else None
+        )
         for corrections in range(MOST_CORRECTIONS + 1):
-            x, answer = self._answer(first, reading, rule, rtol)
+            spectrum = self.spectrum(first, reading)
+            choice = validated or rule.choose(spectrum, fit=fit)
+            x, answer = self._answer(first, reading, spectrum, choice, rtol)
             worst = float(answer.error.max())
             job.record(
                 "refine" if corrections else "short-side", answer.whole.rank if answer.whole else 0, worst
@@ -108,14 +124,39 @@ class TallSide:
         free = max(rows - int(seen.sum()), 0)
         outside = np.maximum(reading.misfit - (1 / pencil.mu[seen]) @ at_x[seen], 0) * bool(free)
         gamma = np.sqrt(pencil.mu[finite] / pencil.nu[finite])
-        return Spectrum(
+        found = Spectrum(
             gamma, at_prior[finite] / pencil.mu[finite, None], outside, np.ones(len(gamma)), free, rows
         )
+        return replace(found, unknowns=len(pencil.X), gain=self._gain[finite])
 
-    def _answer(self, first: Reading, reading: Reading, rule: Rule, rtol: float) -> tuple[Array, Answer]:
+    @cached_property
+    def _gain(self) -> Array:
+        return np.sqrt(self.pencil.mu / column_dots(self.pencil.X, self.pencil.X))
+
+    def fit_of(self, batch: Batch, first: Reading | None = None) -> TallFit:
+        """The left vectors are AX/√μ. ``first`` is the reading at the prior."""
+        job, pencil, seen, head = self.job, self.pencil, self.pencil.seen, self.slabs.head
+        at_prior = first or self.read(batch.b, batch.x0.to_numpy() if batch.x0 else None)
+        c, engine = np.sqrt(pencil.mu[seen]), job.A.engine
+
+        def sample(fit: Array) -> Ref:
+            assert head
+            y = np.zeros((len(seen), fit.shape[1]), fit.dtype)
+            y[seen] = fit / c[:, None]
+            b = batch.b.rows(0, min(SAMPLE_ROWS, batch.b.length))
+            return engine.step(_residual, head[0], b, at_prior.x + pencil.X @ y)
+
+        def rows() -> Tall:
+            job.begin("cross-validation")
+            return self.slabs.images(pencil.X[:, seen] / c, batch.b, batch.x0)
+
+        beta = pencil.coordinates(at_prior.gradient)[seen] / c[:, None]
+        return TallFit(engine, c, np.sqrt(pencil.nu[seen]), beta, sample, rows)
+
+    def _answer(
+        self, first: Reading, reading: Reading, spectrum: Spectrum, choice: Choice, rtol: float
+    ) -> tuple[Array, Answer]:
         job, pencil, L = self.job, self.pencil, self.job.L.L
-        spectrum = self.spectrum(first, reading)
-        choice = rule.choose(spectrum)
         lam, doubt = choice.lam, pencil.doubt(choice.lam)
         # The eigensolver's own errors are measured, and removed, on the small problem.
         step = pencil.solve(reading.gradient - lam**2 * L.gram(reading.x - first.x), lam)
@@ -144,10 +185,10 @@ class TallSide:
             error,
             spectrum,
             curve_grid(spectrum, lam),
-            rule.name == "fixed" or bool(np.all(doubt <= RULE_DOUBT)),
+            choice.rule == "fixed" or bool(np.all(doubt <= RULE_DOUBT)),
             Limit.PRECISION,
             bool(rough),
-            whole=Whole(int(pencil.seen.sum()), singular, spectrum_of=self.spectrum_of),
+            whole=Whole(int(pencil.seen.sum()), singular, spectrum_of=self.spectrum_of, fit_of=self.fit_of),
         )
 
     def _rounding(self, reading: Reading, lam: Array, lengths: Array, moved: Array) -> Array:
@@ -168,10 +209,15 @@ class TallSide:
         return error
 
 
+def _residual(A: Block, b: Array, x: Array) -> Array:
+    return b[: A.shape[0]] - A @ x
+
+
 def triangular_sketch(job: Job, slabs: Slabs, b: Tall) -> Sketch:
     """The sketch at full width, without its basis, from the triangle of a streamed QR of [A, b]."""
     A, engine, n = job.A, job.A.engine, job.A.shape[1]
-    R = slabs.triangle(b)
+    head: list[Ref] = []
+    R = replace(slabs, head=head).triangle(b)
     U, sigma, V = padded_svd(R[:n, :n])
     rank, bound, _ = Truncation().keep(sigma[: min(A.shape)], 0.0, A.eps, True)
     inside, Bt = adjoint(U) @ R[:n, n:], V * sigma
@@ -182,4 +228,10 @@ def triangular_sketch(job: Job, slabs: Slabs, b: Tall) -> Sketch:
         for M in (Bt[:, :rank], Bt[:, rank:] @ probes, Bt[:, rank:] @ inside[rank:])
     )
     P = Tall(engine, A.row_edges, [], rank)
-    return Sketch(P, kept, tail, sigma[:rank], bound, 0, True, False, Carried(inside[:rank], outside, leak))
+    carried, to_basis = Carried(inside[:rank], outside, leak), ratio(V[:, :rank], sigma[:rank])
+
+    def rows(U: Array, batch: Batch) -> Tall:
+        return slabs.images(to_basis @ U, batch.b, batch.x0)
+
+    sample = engine.call(operator.matmul, head[0], to_basis)
+    return Sketch(P, kept, tail, sigma[:rank], bound, 0, True, False, carried, sample, rows)

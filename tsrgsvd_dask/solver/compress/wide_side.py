@@ -4,13 +4,15 @@ With N a basis of null(L), x = x₀ + CZy + Na. Here a fits what AN can reach, a
 The product that gives Zy also gives Ky afresh, so the error of x is measured rather than modelled.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...blocks.random import Stream
 from ...dense.arrays import EPS, Array, adjoint, double, power, ratio, require_moderate
 from ...dense.cosine_sine import padded_svd
+from ...dense.fit import DenseFit
 from ...dense.rules import Rule
 from ...dense.spectrum import Spectrum
 from ...stream.tall import Tall
@@ -151,13 +153,28 @@ class WideSide:
             if free
             else np.zeros(b.shape[1])
         )
-        return Spectrum(self.gamma[seen], power(beta[seen]), outside, np.ones(int(seen.sum())), free, rows)
+        found = Spectrum(self.gamma[seen], power(beta[seen]), outside, np.ones(int(seen.sum())), free, rows)
+        return replace(found, unknowns=self.job.A.shape[1], gain=self._gain[seen])
+
+    @cached_property
+    def _gain(self) -> Array:
+        """y = u/γ gives an Ax of length γ, and the probes tell the length of x."""
+        return ratio(self.gamma**2, np.linalg.norm(self.lens @ self.U, axis=0)) if self.rows else self.gamma
+
+    def fit_of(self, batch: Batch) -> DenseFit:
+        return self._fit(self.data(batch))
+
+    def _fit(self, b: Array) -> DenseFit:
+        left, free = self.null.left, np.ones(len(self.null.sigma))
+        U = np.hstack([self.U, left]) if len(free) else self.U
+        c, s = np.append(self.gamma, free), np.append(np.ones(len(self.gamma)), 0 * free)
+        return DenseFit(U, c, s, np.vstack([self._coordinates(b), adjoint(left) @ b]), b)
 
     def solve(self, batch: Batch, rule: Rule, rtol: float) -> Answer:
         job, engine, null = self.job, self.job.A.engine, self.null
         b = self.data(batch)
         spectrum = self.spectrum(b)
-        choice = rule.choose(spectrum)
+        choice = rule.choose(spectrum, fit=None if rule.name == "fixed" else self._fit(b))
         lam, rank = choice.lam, len(spectrum.gamma) + len(null.sigma)
         with np.errstate(divide="ignore"):
             doubt = (self.blur / np.hypot(self.gamma.min(initial=np.inf), lam)) ** (1 + self.squared)
@@ -185,7 +202,7 @@ class WideSide:
                 break
             before = worst
         sigma = np.zeros(0) if self.rows else spectrum.gamma[::-1]
-        whole = Whole(rank, sigma, null.shared.shape[1], spectrum_of=self.spectrum_of)
+        whole = Whole(rank, sigma, null.shared.shape[1], spectrum_of=self.spectrum_of, fit_of=self.fit_of)
         grid, x = curve_grid(spectrum, lam), x.cut(job.A.column_edges)
         return Answer(x, choice, residual, seminorm, error, spectrum, grid, resolved, limit, whole=whole)
 

@@ -21,6 +21,8 @@ MOST_CARRIED = 16
 SAMPLE = 8
 #: The most columns in one read of an iteration that grows a space.
 WIDEST_BLOCK = 32
+#: When iterating, cross-validation deals the groups into at most this many folds.
+MOST_FOLDS = 10
 #: A matrix with a side this short is factored completely at once.
 _SHORT_SIDE = 100
 #: The paper leaves the block size open. It changes the result by rounding only.

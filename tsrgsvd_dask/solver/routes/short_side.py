@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+from ...dense.outsized import MOST_OUTSIZED
 from ...errors import ClusterError
 from ...stream.scratch import Scratch, open_scratch, scratch_room
 from ..compress.projection import project
@@ -61,9 +62,18 @@ class ShortSiding:
         if previous is not None or self.taken is None:
             self.taken, self._known.side = self._offers.pop(0), None
         if answer := self._answer(request, self.taken):
-            return replace(answer, route="short-side")
+            resolved = answer.resolved and not self._may_be_blinded(answer)
+            return replace(answer, route="short-side", resolved=resolved)
         self.taken = None
         return replace(previous or unmeasured(self._job, request.batch), limit=Limit.RANK, resolved=False)
+
+    def _may_be_blinded(self, answer: Answer) -> bool:
+        """Whether the rule saw only what could be outsized columns. A sketch tells if they are."""
+        if answer.choice.rule == "fixed" or not answer.whole:
+            return False
+        projection, (m, n) = self._known.projection, self._job.A.shape
+        few = answer.whole.rank <= min(MOST_OUTSIZED, min(self._job.A.rows, n) // 2)
+        return few and m < n and (projection is None or projection.accuracy.share < 1)
 
     def _answer(self, request: Request, plan: ShortSide) -> Answer | None:
         job, known, batch, rule, rtol = (

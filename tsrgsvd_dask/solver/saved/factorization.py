@@ -52,7 +52,7 @@ def write_projection(
         for name in _PAIR_FIELDS if pair else ():
             group.write_array(f"{folder}/{name}", getattr(pair, name))
 
-    group.attrs["accuracy"] = {name: getattr(accuracy, name) for name in _ACCURACY_FIELDS}
+    group.attrs["accuracy"] = {name: getattr(accuracy, name) for name in (*_ACCURACY_FIELDS, "share")}
     for name, reach in (("tail", accuracy.tail), ("white", accuracy.white)):
         group.write_array(f"accuracy/{name}", reach.inside)
         group.attrs["accuracy"][name] = {"outside": reach.outside, "energy": reach.energy}
@@ -90,17 +90,15 @@ def read_projection(group: StoredGroup, engine: Engine, whole: bool) -> Projecti
     def read_pair(folder: str) -> GSVD:
         k = len(c := read_small(group, f"{folder}/c", None))
         shapes = {"U": (sketch.rank, k), "V": (None, k), "X": (Q.width, k), "s": (k,)}
-        arrays = {name: read_small(group, f"{folder}/{name}", *shape) for name, shape in shapes.items()}
-        return GSVD(
-            c=c, shared_null_space=read_small(group, f"{folder}/shared_null_space", None, None), **arrays
-        )
+        U, V, X, s = (read_small(group, f"{folder}/{name}", *shape) for name, shape in shapes.items())
+        return GSVD(U, V, X, c, s, read_small(group, f"{folder}/shared_null_space", None, None))
 
     pair = read_pair("pair")
     k, block = len(pair.c), Q.edges[1]
     tail, white = (
         Reach(read_small(group, f"accuracy/{name}", k, None), **stored[name]) for name in ("tail", "white")
     )
-    scalars = {name: stored[name] for name in _ACCURACY_FIELDS}
+    scalars = {name: stored[name] for name in _ACCURACY_FIELDS} | {"share": stored.get("share", 1.0)}
     accuracy = Accuracy(
         pair, tail, white, read_small(group, "accuracy/defect", k), oblique=sketch.oblique, **scalars
     )
