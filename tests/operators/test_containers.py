@@ -31,6 +31,8 @@ def selected(array):
 
 MATRICES = {
     "boolean column": lambda: pd.DataFrame(A).astype({0: bool, 1: int}),
+    "objects": lambda: pd.DataFrame(A).astype({0: bool}).values,
+    "table of objects": lambda: pd.DataFrame(A).astype(object),
     "nullable": lambda: pd.DataFrame(A).astype({0: bool}).convert_dtypes(),
     "sparse table": lambda: pd.DataFrame(A).astype(pd.SparseDtype(float, 0.0)),
     "xarray": lambda: xr.DataArray(A, dims=("datum", "cell")),
@@ -98,6 +100,7 @@ SQUARE = xr.DataArray(A[:N], dims=("cell", "datum"))
         ({"A": SQUARE, "b": xr.DataArray(b[:N], dims="datum")}, "transpose A"),
         ({"A": SQUARE.T, "b": xr.DataArray(A[:N], dims=("time", "datum"))}, "transpose b"),
         ({"weights": sla.aslinearoperator(np.eye(M))}, "not a matrix-free operator"),
+        ({"weights": np.eye(M - 1, M)}, "a whitening matrix is square"),
         ({"weights": np.full((M, M), np.nan)}, "weights holds nan"),
         ({"L": [np.eye(N), np.eye(3)]}, "item 1 of the list of penalties: L has 3 columns"),
     ],

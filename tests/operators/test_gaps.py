@@ -65,3 +65,14 @@ def test_a_shared_lam_is_that_of_most_columns():
     assert distance(found.x[:, 2], minimiser(A, B[:, 2], kept=KEPT[:, 2], lam=found.lam)[0]) < 1e-12
     with pytest.raises(ts.InputError, match="column 1 of b has no datum"):
         ts.solve(A, np.ma.array(B, mask=np.tile([0, 1, 0, 0], (M, 1))))
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_error_bars_follow_each_columns_own_gaps(shared):
+    A, b = problem()
+    B, noise = np.ma.array(np.outer(b, np.ones(4)), mask=~KEPT), np.array([7.0, 8, 9, 10])
+    found = ts.solve(A, B, lam="auto" if shared else LAM, noise=noise, uncertainty=True, shared_lam=shared)
+    for j, kept in enumerate(KEPT.T):
+        H = A[kept].T @ A[kept] + found.lam**2 * np.eye(N)
+        wanted = noise[j] * np.sqrt(np.linalg.inv(H).diagonal() / kept.sum())
+        assert distance(found.std[:, j], wanted) < 1e-9

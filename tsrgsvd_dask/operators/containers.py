@@ -4,6 +4,7 @@ The libraries are recognised by name, so that none has to be installed. Their ty
 """
 
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ def unwrap(value: Any, name: str) -> Any:
     if is_a(value, "dask.dataframe", "Series", "DataFrame"):
         return value.astype(_table_dtype(value, name)).to_dask_array()
     if is_a(value, "pandas", "Series", "DataFrame", "Index"):
+        value = value.infer_objects()
         return value.to_numpy(_table_dtype(value, name), na_value=np.nan)
     if is_a(value, "pandas.api.extensions", "ExtensionArray"):
         return np.ma.array(value.to_numpy(_table_dtype(value, name), na_value=np.nan), mask=value.isna())
@@ -51,6 +53,9 @@ def unwrap(value: Any, name: str) -> Any:
         if value.ndim == 2 and value.fill_value == 0:
             return scipy.sparse.csr_array(value.asformat("coo").to_scipy_sparse())
         return value.todense()
+    if type(value) is np.ndarray and value.dtype == object:  # As the values of a table of mixed types are.
+        with suppress(ValueError):
+            return np.array(value.tolist())
     return value
 
 

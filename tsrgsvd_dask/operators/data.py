@@ -23,6 +23,7 @@ from ..dense.arrays import (
 from ..errors import InputError, Notice, announce
 from ..formats.access.locations import StorageOptions
 from ..formats.access.source import Source
+from ..regularizers.base import Regularizer
 from ..stream.engine import Engine, InlineEngine
 from ..stream.tall import Tall
 from .containers import as_block, marks_missing_by_nan, unwrap
@@ -63,7 +64,7 @@ class Columns:
         self._nan_is_missing = marks_missing_by_nan(value) or bool(self.source and self.source.masked)
         if not (self.source or is_dask(array) or scipy.sparse.issparse(array) or np.ma.isMaskedArray(array)):
             array = as_array(array, self.name)
-        if not array.shape and name != "b":
+        if name != "b" and (not array.shape or (from_file and prod(array.shape) == 1)):
             array = np.ma.repeat(read_whole(array), self.length)
         self.dtype = floating(array.dtype, self.name)
         self._check_shape(tuple(array.shape), shape, axis)
@@ -93,7 +94,9 @@ class Columns:
         if len(found) in (1, 2) and (found[0] == self.length or found == (1, self.length)):
             return
         message = f"{self.name} has shape {found}, but A has {self.length} {('rows', 'columns')[axis]}"
-        if len(found) == 2 and found[1] == self.length:
+        if len(found) == 2 and found[1] == self.length and self.name.startswith("weights"):
+            message += ": a whitening matrix is square, and may have rows of zeros"
+        elif len(found) == 2 and found[1] == self.length:
             message += ": it fits once transposed, with one vector in each column"
         elif axis == 0 and found and shape[1] in (found[0], prod(found)):
             message += f": it fits the transpose of A, which is {shape[0]} × {shape[1]}"
@@ -203,6 +206,8 @@ def open_weighting(
         return Weighting(m)
     if hasattr(weights, "tosparse"):
         weights = weights.tosparse()
+    if isinstance(weights, Regularizer):
+        weights = weights.tocsr()
     if hasattr(weights, "matvec"):
         raise InputError("weights must be a number, a vector or a matrix, not a matrix-free operator")
     columns = Columns(weights, "weights", shape, 0, storage_options)

@@ -13,7 +13,7 @@ from .output import open_output
 from .solution import Solution
 
 #: The fields of a solution whose last axis runs over the columns of b.
-_PER_COLUMN = ("x", "residual_norm", "seminorm", "error_estimate", "std", "resolution")
+_PER_COLUMN = ("x", "lam", "residual_norm", "seminorm", "error_estimate", "std", "resolution")
 
 
 def solve_apart(
@@ -22,31 +22,29 @@ def solve_apart(
     """``solve(**arguments)``, as one call for each of ``data.alike``. A shared λ is chosen on the largest."""
     place = arguments["out"], arguments["overwrite"], arguments["storage_options"], [*inputs, *data.inputs]
     with open_output(*place) as output:
-        parts: dict[int, Solution] = {}
-        for columns in sorted(data.alike, key=len, reverse=True):
-            own = {name: rule.values[columns] for name in ("lam", "noise") if np.ndim(arguments[name])}
+        parts: list[Solution] = []
+        groups = sorted(data.alike, key=len, reverse=True)
+        for columns in groups:
+            own = {**arguments, **data.take(columns), "out": None}
+            for name in ("lam", "noise"):
+                if np.ndim(own[name]):
+                    own[name] = np.broadcast_to(own[name], data.count)[columns]
             if rule.shared and parts:
-                own = {"lam": next(iter(parts.values())).lam, "noise": None, "groups": None}
-            own = {name: value for name, value in own.items() if name in arguments}
-            parts[columns[0]] = solve(**{**arguments, **own, **data.take(columns), "out": None})
-        joined = _joined(
-            [parts[columns[0]] for columns in data.alike], np.concatenate(data.alike), rule.shared
-        )
-        chooser = next(iter(parts.values()))
-        output.keep(
-            replace(
-                joined, settings=chooser.settings | {"b": data.b.origin, "x0": data.x0 and data.x0.origin}
-            )
-        )
+                own |= {
+                    "lam": parts[0].lam,
+                    "groups": None,
+                    "noise": own["noise"] if own["uncertainty"] else None,
+                }
+            parts.append(solve(**own))
+        settings = parts[0].settings | {"b": data.b.origin, "x0": data.x0 and data.x0.origin}
+        output.keep(replace(_joined(parts, groups), settings=settings))
     return output.solution
 
 
-def _joined(parts: list[Solution], columns: Array, shared_lam: bool) -> Solution:
-    """The diagnostics are those of the first part, which has the first column."""
-    order, first = np.argsort(columns), parts[0]
-    names = [name for name in _PER_COLUMN if getattr(first, name, None) is not None] + ["lam"] * (
-        not shared_lam
-    )
+def _joined(parts: list[Solution], groups: list[Array]) -> Solution:
+    """The diagnostics are those of the first column."""
+    order, first = np.argsort(np.concatenate(groups)), parts[np.argmin([columns[0] for columns in groups])]
+    names = [name for name in _PER_COLUMN if np.ndim(getattr(first, name))]
     values: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts], axis=-1)[..., order] for name in names
     }
