@@ -85,14 +85,16 @@ class Panel:
         return Y if self.weights is None else Y * self.weights[:, None].astype(Y.real.dtype)
 
     def _apply(self, X: Array) -> Array:
-        if is_sparse(self.matrix) or self.matrix.dtype != np.float64:
+        if is_sparse(self.matrix):
+            return _sparse_times(self.matrix, X)
+        if self.matrix.dtype != np.float64:
             return self.matrix @ X
         # OpenBLAS multiplies doubles a fifth faster with the large factor on the right.
         return (X.T @ self.matrix.T).T
 
     def _apply_adjoint(self, Y: Array) -> Array:
         if is_sparse(self.matrix):
-            return (self._transposed @ Y.conj()).conj()
+            return _sparse_times(self._transposed, Y.conj()).conj()
         return (Y.conj().T @ self.matrix).conj().T
 
     @cached_property
@@ -121,6 +123,11 @@ class Panel:
         raise InputError(
             f"products with {block} of {self.name} overflow {self.matrix.dtype}; rescale A and b"
         )
+
+
+def _sparse_times(matrix: Block, X: Array) -> Array:
+    """SciPy's loop for several columns costs about as much as four single products, however few they are."""
+    return np.stack([matrix @ x for x in X.T]).T if 1 < X.shape[1] <= 3 else matrix @ X
 
 
 def in_precision(product: Callable[[Array], Array], X: Array, dtype: np.dtype[Any]) -> Array:
