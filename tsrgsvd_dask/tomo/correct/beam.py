@@ -7,7 +7,7 @@ from ..geometry.beams import Floats
 from ..geometry.domain import Array
 
 #: The share of the detector's width that is tried as air at each edge, widest first.
-_MARGINS = (8, 16, 32)
+_MARGINS = (4, 6, 8, 16, 32)
 
 
 def air_level(sinograms: Array, contrast: float) -> tuple[Floats, float] | None:
@@ -17,46 +17,44 @@ def air_level(sinograms: Array, contrast: float) -> tuple[Floats, float] | None:
     the margins could as well be part of a wide object.
     """
     columns = sinograms.shape[2]
-    found = [
-        (side, margin)
+    edges = [
+        (side, *_margin(outward, contrast))
         for sinogram in sinograms
         for side, outward in enumerate((sinogram[:, ::-1], sinogram))
-        if (margin := _level_margin(outward, contrast)) is not None
     ]
-    if not found:
+    lowest = min((margin.mean() for _, margin, level in edges if level), default=-np.inf)
+    edges = [edge for edge in edges if edge[1].mean() < lowest + 0.01 + 0.03 * contrast]
+    if not (found := [(side, margin) for side, margin, level in edges if level]):
         return None
-    lowest = min(margin.mean() for _, margin in found)
-    found = [(side, margin) for side, margin in found if margin.mean() < lowest + 0.01 + 0.01 * contrast]
     values = np.hstack([margin for _, margin in found])
     level, noise = values.mean(axis=1, dtype=float), _noise(values) / np.sqrt(values.shape[1])
     offset = float(median_filter(level, 5, mode="nearest").min())
-    if offset < 0.01 + 3 * noise:  # Only air is as bright as the open beam.
-        return level, noise
-
     # A wide cylinder would thin out towards both edges, and a plate would thicken as it turns.
-    slopes, errors = np.array([_slope(margin) for _, margin in found]).T
+    slopes, errors = np.array([_slope(margin) for _, margin, _ in edges]).T
     weights = np.maximum(errors, 1e-12) ** -2.0
     slope, error = (
         abs(np.average(slopes, weights=weights)) * columns / 2,
         columns / 2 / np.sqrt(weights.sum()),
     )
+    if offset < 0.01 + 3 * noise:  # Little but air is as bright as the open beam.
+        return (level, noise) if slope < 3 * error + 0.05 * contrast else None
     time = np.arange(len(level))
     bend = np.std(level - np.polyval(np.polyfit(time, level, 1), time))
-    even = slope < 3 * error + 0.01 * offset and slope + 2 * error < 0.5 * offset
+    even = slope < 2.5 * error + 0.005 * offset and slope + 2 * error < 0.5 * offset
     steady = bend < 0.03 * offset + 2 * noise
     return (level, noise) if even and steady and len({side for side, _ in found}) == 2 else None
 
 
-def _level_margin(outward: Array, contrast: float) -> Array | None:
-    """The widest band of last columns in which nothing shows."""
+def _margin(outward: Array, contrast: float) -> tuple[Array, bool]:
+    """The widest band of last columns in which nothing shows, or else the narrowest, and whether so."""
     for share in _MARGINS:
         margin = outward[:, -max(3, outward.shape[1] // share) :]
         moving = margin - margin.mean(axis=0) - margin.mean(axis=1, keepdims=True) + margin.mean()
         slope, error = _slope(margin)
         still = np.abs(moving.mean(axis=1) - moving[:, 0]).max() < 6 * _noise(moving) + 0.01 * contrast
         if still and abs(slope) < 3 * error + 0.003 * contrast / margin.shape[1]:
-            return margin
-    return None
+            return margin[:, margin.shape[1] // 5 :], True  # The object's faint rim may reach into it.
+    return margin, False
 
 
 def _noise(values: Array) -> float:
@@ -68,7 +66,7 @@ def _slope(margin: Array) -> tuple[float, float]:
     profile = margin.mean(axis=0, dtype=float)
     x = np.arange(len(profile)) - (len(profile) - 1) / 2
     # The noise of the flat is the same in all views. A few columns cannot show that it is small.
-    scatter = max(_noise(profile[None]), 0.3 * _noise(margin))
+    scatter = max(_noise(profile[None]) * (len(profile) >= 8), 0.5 * _noise(margin))
     return float(x @ profile / (x @ x)), scatter / float(np.sqrt(x @ x))
 
 

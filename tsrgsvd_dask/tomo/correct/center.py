@@ -70,12 +70,19 @@ class Axis:
     def locate(self, sinograms: list[Array]) -> tuple[float, float]:
         """The centre, and how badly the views agree about it, from 0 to 1. No value may be masked."""
         if self.consistent:
-            return _by_consistency(sinograms, *self._harmonics)
+            return _by_consistency(sinograms, *self._harmonics)[:2]
         center, mismatch = _by_opposite_views(sinograms, self.arc)
         for _ in range(3 if np.isfinite(self.source_distance) else 0):
             parallel = [_rebin(each, self.arc, center, self.source_distance) for each in sinograms]
             center, mismatch = _by_opposite_views(parallel, self.arc)
         return center, mismatch
+
+    def misfit(self, sinograms: list[Array]) -> float:
+        """The mean square of what no object explains, which compares across angles. Needs ``consistent``."""
+        smooth = [
+            gaussian_filter1d(each, 2.0, mode="nearest") for each in sinograms
+        ]  # Finer is mostly noise.
+        return _by_consistency(smooth, *self._harmonics)[2]
 
     @cached_property
     def _harmonics(self) -> tuple[Array, list[Array], list[Array]]:
@@ -93,13 +100,14 @@ class Axis:
 
 def _by_consistency(
     sinograms: list[Array], views: Array, bases: list[Array], orders: list[Array]
-) -> tuple[float, float]:
+) -> tuple[float, float, float]:
     """Find the centre at which the views could be projections of one object within the detector.
 
     About the true centre, the spectrum of a view at frequency ω is Σ aₖ(ω) e^{ikθ}, with even k in its
     real part and odd k in its imaginary part, and only |k| ≤ ωR for an object of radius R. This holds for
     any angles. The energy outside those harmonics is const + Re Σ g(ω) e^{2iωc}, so one FFT gives it for
-    every centre c. The second result is the least energy as a share of the mean.
+    every centre c. The second result is the least energy as a share of the mean, and the third
+    is that energy for each coefficient.
     """
     columns = sinograms[0].shape[1]
     period = 2 * scipy.fft.next_fast_len(columns, real=True)
@@ -126,7 +134,8 @@ def _by_consistency(
         outside = mean + (count * scipy.fft.ifft(g, count).real)[: (columns - 1) * _REFINEMENT + 1]
         center = int(np.argmin(outside)) / _REFINEMENT
         radius = max(center, columns - 1 - center) + 1
-    return center, float(outside.min() / mean) if mean > 0 else 1.0
+    least, terms = float(outside.min()), np.count_nonzero(even[:, 1:]) + np.count_nonzero(odd[:, 1:])
+    return center, float(least / mean) if mean > 0 else 1.0, least / max(int(terms), 1)
 
 
 def _without_air(sinogram: Array) -> Array:

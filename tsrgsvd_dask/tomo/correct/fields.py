@@ -6,7 +6,7 @@ import numpy as np
 
 from ..geometry.domain import Array
 from ..scan.frames import Frames
-from .zingers import find_zingers
+from .zingers import around, find_zingers
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +25,7 @@ class Field:
             block = frames.read(group, slice(rows.start, rows.stop)).astype(np.float32)
             block[~np.isfinite(block)] = np.nan
             if despeckle and len(group) > 1:
-                order = np.arange(len(group))
-                pixels = find_zingers(block, np.roll(order, 1), np.roll(order, -1), 0)
+                pixels = find_zingers(block, around(np.arange(len(group))), 0)
                 block[pixels], zingers = np.nan, zingers + len(pixels[0])
             for frame in block:
                 valid, values = ~np.isnan(frame), np.nan_to_num(frame)

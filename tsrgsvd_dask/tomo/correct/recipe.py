@@ -14,10 +14,12 @@ from ..scan.frames import Frames
 from .fields import Field
 from .stripes import stripes
 from .warp import Warp
-from .zingers import find_zingers, mend, mend_flat
+from .zingers import around, find_zingers, mend, mend_flat
 
 #: A pixel is dead if it answers the open beam with less than this share of its row's median.
 _DEAD = 0.02
+#: Where this share of the values are zingers, some of them hide others.
+_CROWDED = 2e-3
 #: Values that are corrected together, and frames that tell a stuck pixel from a quiet one.
 _BLOCK_VALUES, FEWEST_FRAMES = 1 << 19, 8
 
@@ -141,16 +143,12 @@ class Recipe:
         return result[:, : len(rows)], zingers
 
     @cached_property
-    def _neighbours(self) -> tuple[Array, Array]:
-        """The view before and the view after each, in angle. The first and the last have one, twice."""
-        order = angular_order(self.degrees)
-        padded, sides = np.pad(order, 1, mode="reflect"), np.empty((2, len(order)), int)
-        sides[:, order] = padded[:-2], padded[2:]
-        return sides[0], sides[1]
+    def _neighbours(self) -> Array:
+        return around(angular_order(self.degrees))
 
     def _reach(self, columns: int) -> int:
         """Columns by which a point of the object may move from one view to the next."""
-        steps = np.abs((self.degrees[self._neighbours[1]] - self.degrees + 180) % 360 - 180)
+        steps = np.abs((self.degrees[self._neighbours[2]] - self.degrees + 180) % 360 - 180)
         moved = math.radians(np.quantile(steps, 0.75)) * columns / 2 + np.ptp(self.warp.across or 0)
         return min(math.ceil(moved) + 1, 64)
 
@@ -170,13 +168,14 @@ class Recipe:
         if self.despeckle:
             if response is not None:
                 found += mend_flat(values, response) * (read[own[0]] == 0)
-            before, after = (
-                np.searchsorted(read, side[read]).clip(0, len(read) - 1) for side in self._neighbours
-            )
+            near = np.searchsorted(read, self._neighbours[:, read]).clip(0, len(read) - 1)
             noise = 1.0 if response is None else response**-0.5
-            pixels = find_zingers(values, before, after, self._reach(counts.shape[2]), noise)
-            mend(values, pixels)
-            found += np.bincount(pixels[1][np.isin(pixels[0], own)], minlength=len(found))
+            for _ in range(3):
+                pixels = find_zingers(values, near, self._reach(counts.shape[2]), noise)
+                mend(values, pixels)
+                found += np.bincount(pixels[1][np.isin(pixels[0], own)], minlength=len(found))
+                if len(pixels[0]) < _CROWDED * values.size:
+                    break
         return values, found
 
 

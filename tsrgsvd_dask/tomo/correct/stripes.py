@@ -55,6 +55,7 @@ def _height(views: Array, contrast: float, center: float, flat_noise: float, tur
     # What is round about the axis, such as a tube, gives a pair of stripes at equal distances from it.
     opposite = np.rint(2 * (center - 2) - np.arange(len(lasting))).astype(int)
     lone = lasting - 2 * maximum_filter1d(lasting, 3)[opposite.clip(0, len(lasting) - 1)]
+    lone[lasting < 0.6 * np.abs(parts).max(axis=0)] = 0
     if turned and lone.max() > max(3 * max(expected, typical), 0.005 * contrast):
         return float(lasting[lone.argmax()])
     common = (

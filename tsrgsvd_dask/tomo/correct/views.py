@@ -22,7 +22,8 @@ def profiles(sinograms: Array) -> Array:
 
 
 def distance(first: Array, second: Array) -> Array:
-    return np.sqrt(np.mean((first - second) ** 2, axis=(-2, -1)))
+    """The mean absolute difference, to which a few wild values add little."""
+    return np.mean(np.abs(first - second), axis=(-2, -1))
 
 
 def without_beam(sinograms: Array) -> Array:
@@ -54,13 +55,14 @@ def out_of_place(coarse: Array, angles: Floats) -> Array:
             last = breaks[stop]
             before, opening, closing, after = coarse[order[[first, first + 1, last, last + 1]]]
             jump = min(distance(before, opening), distance(closing, after))
-            if distance(before, after) < min(0.7 * jump, limits[first : last + 1].sum() / 2):
+            if distance(before, after) < min(0.7 * jump, 1.5 * limits[first : last + 1].sum() / _BREAK):
                 inner[first + 1 : last + 1], start = True, stop
                 break
         start += 1
     order = order[~inner]
     # A step in the beam is no reason to cut off an end.
-    breaks, _ = _breaks(coarse[order] - coarse[order].mean(axis=2, keepdims=True), angles[order])
+    shapes = coarse[order] - coarse[order].mean(axis=2, keepdims=True)
+    breaks, _ = _breaks(shapes, angles[order])
     early, late = breaks[breaks < longest], breaks[breaks >= len(order) - 1 - longest]
     if len(early) + len(late) == len(breaks):
         order = order[early.max(initial=-1) + 1 : late.min(initial=len(order)) + 1]

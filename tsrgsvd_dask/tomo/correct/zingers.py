@@ -13,11 +13,18 @@ _CLEAR = 3
 Pixels = tuple[Array, Array, Array]
 
 
-def find_zingers(values: Array, before: Array, after: Array, reach: int, noise: Array | float = 1) -> Pixels:
+def around(order: Array) -> Array:
+    """For each frame, as (4, frames): those two before, one before, one after and two after it in ``order``."""
+    padded, near = np.pad(order, 2, mode="reflect"), np.empty((4, len(order)), int)
+    near[:, order] = [padded[start : start + len(order)] for start in (0, 1, 3, 4)]
+    return np.where(near == np.arange(len(order)), near[1], near)
+
+
+def find_zingers(values: Array, near: Array, reach: int, noise: Array | float = 1) -> Pixels:
     """The indices of the zingers in (frames, rows, columns) intensities.
 
-    A real feature shows in the frames ``before`` and ``after`` too, within ``reach`` columns, and what
-    absorbs is never bright. ``noise`` is the relative noise of each pixel in the open beam.
+    A real feature shows in two of the ``near`` frames too, moving by at most ``reach`` columns a frame,
+    and what absorbs is never bright. ``noise`` is the relative noise of each pixel in the open beam.
     """
     columns = values.shape[2]
     if columns <= 2 * _CLEAR:
@@ -26,7 +33,7 @@ def find_zingers(values: Array, before: Array, after: Array, reach: int, noise: 
     roots = np.sqrt(np.maximum(values, 0))  # Counting noise is the same at all levels of the root.
     margin = _SIGMAS * noise * _deviation(roots[:: max(1, len(roots) // 16)] / noise)
     padded = np.pad(roots, ((0, 0), (0, 0), (_CLEAR, _CLEAR)), mode="reflect")
-    left, right, early, late = padded[..., :columns], padded[..., -columns:], roots[before], roots[after]
+    left, right, early, late = padded[..., :columns], padded[..., -columns:], roots[near[1]], roots[near[2]]
     # The second largest of these four, since one of them may be a zinger too.
     level = np.fmin(np.fmax(left, right), np.fmax(early, late))
     np.fmax(level, np.fmax(np.fmin(left, right), np.fmin(early, late)), out=level)
@@ -34,17 +41,24 @@ def find_zingers(values: Array, before: Array, after: Array, reach: int, noise: 
     level += margin
     frame, row, column = np.unravel_index(np.flatnonzero(roots > level), roots.shape)
 
-    def around(frames: Array, offsets: Array) -> Array:
+    def beside(frames: Array, offsets: Array) -> Array:
         places = np.abs(column[:, None] + offsets)
         places = np.where(places < columns, places, 2 * (columns - 1) - places).clip(0)
         return np.nan_to_num(roots[frames[:, None], row[:, None], places])
 
-    window, sides = np.arange(-reach, reach + 1), np.array([-_CLEAR - 1, -_CLEAR, _CLEAR, _CLEAR + 1])
-    near = np.hstack([around(before[frame], window), around(after[frame], window), around(frame, sides)])
-    near.sort(axis=1)
-    high, middle = near[:, -2], near[:, near.shape[1] // 2]
+    groups = [
+        beside(frames[frame], np.arange(-steps * reach, steps * reach + 1))
+        for frames, steps in zip(near, (2, 1, 1, 2), strict=True)
+    ]
+    groups += [beside(frame, side * np.array([_CLEAR, _CLEAR + 1])) for side in (-1, 1)]
+    high = np.sort([group.max(axis=1) for group in groups], axis=0)[-2]
+    middle = np.median(np.hstack(groups[1:3] + groups[4:]), axis=1)
     # A crack that lines up with the beam is brightest in one view, but stands out in the next ones too.
-    limit = (1 + _LEAST / 2) * high + (high - middle) + np.broadcast_to(margin, roots.shape[1:])[row, column]
+    limit = (
+        (1 + _LEAST / 2) * high
+        + np.maximum(high - middle, 0)
+        + np.broadcast_to(margin, roots.shape[1:])[row, column]
+    )
     sure = (roots[frame, row, column] > limit) & (middle > 0)
     return frame[sure], row[sure], column[sure]
 

@@ -46,20 +46,21 @@ def misfit_within(sinogram: Array, fit: Array) -> float:
     misfit, signal = np.nan_to_num(fit - sinogram), values - values.mean(axis=0)
     misfit -= misfit.mean(axis=0)
     missed, changing = (float(np.std(part - part @ trend @ trend.T)) for part in (misfit, signal))
-    return missed / max(changing, missed) if missed > 2 * Shadow.of(sinogram).noise else 0.0
+    return missed / max(changing, missed) if missed > 1.5 * Shadow.of(sinogram).noise else 0.0
 
 
-def suspects(stack: Stack, recipe: Recipe, settings: Settings, sinogram: Array) -> str:
-    """Advice on a poor fit, which starts with a cause if the frames show one."""
-    cause = _turned(stack, recipe) or _wrong_arc(filled(sinogram), recipe.degrees)
+def suspects(stack: Stack, recipe: Recipe, settings: Settings, wide: bool) -> str:
+    """Advice on a poor fit, which names the cause if the frames show it."""
     beam = (
         "the fan's distances and its sense (--source-below)"
         if math.isfinite(settings.source_pixels)
         else "whether the beam's geometry is a fan (--source-distance, --detector-distance)"
     )
-    return cause or (
+    return _turned(stack, recipe) or (
         "Check the angles (--angles, --angle-units), the centre (--center), the order of the axes (--axes), "
         f"{beam}, λ, and whether the sample moved."
+        + " Dense parts outside the field of view cause this too."
+        * wide
     )
 
 
@@ -80,16 +81,21 @@ def _turned(stack: Stack, recipe: Recipe) -> str | None:
     return "The rotation axis seems to be horizontal in the frames: give --axes theta:x:y."
 
 
-def _wrong_arc(sinogram: Array, angles: Floats) -> str | None:
+def wrong_arc(sinogram: Array, angles: Floats, center: float) -> str | None:
     """After a full turn the last view leads into the first, and after half a turn into its mirror image."""
-    coarse, arc = views.profiles(sinogram[None])[angular_order(angles)], Arc.of(angles)
-    step, seam = np.quantile(views.distance(coarse[1:], coarse[:-1]), 0.9), views.distance(*coarse[[0, -1]])
-    far = np.quantile(views.distance(coarse, coarse[0]), 0.9)
-    if not arc.covers(340) and seam < 2 * step < 0.6 * far:
+    arc, half = Arc.of(angles), int(min(center, sinogram.shape[1] - 1 - center))
+    order = angular_order(angles)
+    if len(angles) < 16 or half < 8 or np.ptp(angles) > 360:
+        return None
+    about = filled(sinogram)[order, round(center) - half : round(center) + half + 1]
+    coarse = views.profiles(np.vstack([about, about[:1, ::-1]])[None])
+    step = np.quantile(views.distance(coarse[1:-1], coarse[:-2]), 0.9)
+    closed, mirrored = views.distance(coarse[[0, -1]], coarse[-2])
+    if not arc.covers(340) and closed < 1.5 * step and mirrored > 2.5 * step:
         return (
-            f"The last view leads into the first, as after a full turn, but the angles cover "
+            "The last view leads into the first, as after a full turn, but the angles cover "
             f"{arc.span:.0f}°: check --angles, perhaps 0:360."
         )
-    if arc.covers(360) and np.ptp(angles) <= 360 and seam > 4 * step:
-        return "The views do not close, though the angles cover a full turn: check --angles, perhaps 0:180."
+    if arc.covers(360) and closed > 3 * step and mirrored < 0.7 * closed:
+        return "The last view mirrors the first, as after half a turn: check --angles, perhaps 0:180."
     return None

@@ -226,35 +226,23 @@ class _Sample:
     def settle_angles(self) -> None:
         """Frames that were left out may have taken no angle, so that the others have to be spread anew."""
         plan, numbers = self.scan.plan, self.scan.views[list(self.recipe.views)]
-        coarse = views.profiles(self._look()[0]) if self.strays.size else np.zeros(0)
-        extra = self.strays[views.inserted(coarse, numbers, self.strays)]
-        trials = [(numbers, strays) for strays in (extra, extra[:0], self.strays)]
-        for more in (self.scan.excluded, self.lost, np.union1d(self.scan.excluded, self.lost)):
-            trials.append((numbers, np.union1d(extra, more)))
-        if self.strays.size and self.strays[-1] > numbers[-1]:  # A first alignment view continues the scan.
-            trials.append((numbers[:-1], np.union1d(extra, numbers[-1:])))
-        options = {
-            (len(kept), angles.tobytes()): angles
-            for kept, strays in trials
-            if (angles := plan.of(kept, strays)) is not None
-        }
+        options = self._angle_options(numbers)
         if not options:
             raise InputError(
                 f"there are {plan.count} angles for the {len(plan.places)} projections of {self.scan.name}: "
                 "leave out the frames that have none with --exclude (exclude=)"
             )
-        angles, *others = options.values()
-        good, contained = self._best() if others else (np.zeros(0, int), False)
-        if others and contained and self._axis(angles, True).possible:
+        kept, angles = options[0]
+        good, contained = self._best() if len(options) > 1 else (np.zeros(0, int), False)
+        if (axis := self._axis(angles, contained)).consistent and axis.possible:
             best = [filled(self.sinograms[index]) for index in good[:: max(1, len(good) // 2)]]
-
-            def misfit(trial: Floats) -> float:
-                return self._axis(trial, True).locate([each[: len(trial)] for each in best])[1]
-
-            rival = min(others, key=misfit)
-            angles = rival if misfit(rival) < 0.8 * misfit(angles) else angles
-        self.strays = np.union1d(self.strays, self._drop(np.arange(len(numbers)) >= len(angles)))
-        before = plan.of(numbers[: len(angles)])
+            misfits = [
+                self._axis(trial, True).misfit([each[some] for each in best]) for some, trial in options
+            ]
+            if min(misfits) < 0.98 * misfits[0]:
+                kept, angles = options[int(np.argmin(misfits))]
+        self.strays = np.union1d(self.strays, self._drop(~kept))
+        before = plan.of(numbers[kept])
         spread = " The angles were given to the other frames." * (before is None or any(before != angles))
         self.recipe = replace(self.recipe, angles=tuple(angles.tolist()))
         if self.strays.size:
@@ -263,6 +251,24 @@ class _Sample:
         elif spread and before is not None:
             message = f"The frames that were left out were no part of the range of angles.{spread}"
             self.notices.append(Notice("angles-spread", message, "Give --angles as a file to fix them."))
+
+    def _angle_options(self, numbers: Array) -> list[tuple[Array, Floats]]:
+        """Flags for the views to keep, and their angles. The likeliest option comes first."""
+        coarse = views.profiles(self._look()[0]) if self.strays.size else np.zeros(0)
+        extra = self.strays[views.inserted(coarse, numbers, self.strays)]
+        # Darks lie next to the flats, with no view in between.
+        beside = np.isin(np.searchsorted(numbers, self.lost), np.searchsorted(numbers, extra))
+        extra, excluded = np.union1d(extra, self.lost[beside]), self.scan.excluded
+        trials = [extra, extra[:0], self.strays]
+        trials += [np.union1d(extra, more) for more in (excluded, self.lost, [*excluded, *self.lost])]
+        if self.strays.size:  # An alignment view at either end may happen to continue the scan.
+            trials += [np.union1d(extra, numbers[end]) for end in (slice(-1, None), slice(1))]
+        options = {}
+        for strays in trials:
+            kept = ~np.isin(numbers, strays)
+            if (angles := self.scan.plan.of(numbers[kept], strays)) is not None:
+                options[kept.tobytes(), angles.tobytes()] = kept, angles
+        return list(options.values())
 
     def straighten(self) -> Floats:
         """Returns the centre by row."""

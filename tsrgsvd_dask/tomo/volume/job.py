@@ -114,9 +114,16 @@ class Job:
 
     def suspects(self) -> str:
         """What to check when the volume does not fit the data."""
-        sample = self.engine.call(_first, self.samples)
-        task = self.engine.call(evidence.suspects, self.raw, self.findings.recipe, self.settings, sample)
+        facts = self.raw, self.findings.recipe, self.settings, self.survey.layout.truncated
+        task = self.engine.call(evidence.suspects, *facts)
         return str(self.engine.fetch(task)[0])
+
+    def wrong_arc(self) -> str | None:
+        sample = self.engine.call(_first, self.samples)
+        (advice,) = self.engine.fetch(
+            self.engine.call(evidence.wrong_arc, sample, self.angles, self.survey.layout.center)
+        )
+        return advice and str(advice)
 
     def _once(self, name: str, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """JSON values that a job which goes on after an interruption must find unchanged."""

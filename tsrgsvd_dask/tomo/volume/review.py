@@ -12,7 +12,7 @@ from .job import Job
 from .slabs import ERROR, MASKED, NOISE, OVERFLOW, RESIDUAL, SIGNAL
 
 #: The misfit that is too large, as a share of the data, or of what changes in them for a wide object.
-_POOR, _POOR_WITHIN = 0.05, 0.15
+_POOR, _POOR_WITHIN = 0.05, 0.12
 
 
 def corrected_unasked(job: Job) -> list[Notice]:
@@ -61,7 +61,10 @@ def review(job: Job, records: Array, restarted: bool) -> tuple[Notice, ...]:
         missed = f"{math.sqrt(residual / (signal or 1)):.0%}" * bool(
             residual > max(_POOR**2 * signal, 9 * noise)
         )
-    if missed:
+    # A wide object leaves room to fit even wrong angles, so those are sought whatever the misfit.
+    if arc := (missed or job.survey.layout.truncated) and job.wrong_arc():
+        notices.append(Notice("poor-fit", "The views do not fit their angles.", arc))
+    elif missed:
         message = f"The volume misses the data by {missed}, far more than their noise."
         notices.append(Notice("poor-fit", message, job.suspects()))
     return tuple(notices)

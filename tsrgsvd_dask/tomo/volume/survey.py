@@ -74,6 +74,11 @@ def survey(stack: Stack, recipe: Recipe, settings: Settings, flat_noise: float, 
         center = float(np.clip(settings.binned(settings.center), 0, sinograms.shape[2] - 1))
     layout = Layout.choose(sinograms[good], angles, center, settings.size)
     notices += [_WIDE] * layout.truncated
+    if layout.truncated and settings.center is not None:  # The residual would not show a wrong centre.
+        found, doubts = find_center(sinograms[chosen], angles, settings.source_pixels)
+        if not doubts and abs(found - center) > 2:
+            message = f"Opposite views agree best about column {settings.unbinned(found):.1f}, not as given."
+            notices.append(Notice("center-uncertain", message, "Check --center and --angles."))
     if not recipe.remove_stripes and layout.columns >= 32 and len(angles) >= 16:
         facts = shadows[chosen[0]].contrast, center, flat_noise, Arc.of(angles).covers(160)
         height = max(stripe_height(sinograms[i], *facts) for i in good)
