@@ -33,3 +33,17 @@ def test_angle_units(angles, label, units, expected):
 def test_doubtful_angles_are_refused(angles, label, message):
     with pytest.raises(ts.InputError, match=message):
         in_degrees(angles, label=label)
+
+
+@pytest.mark.parametrize("label", [None, "rad"])
+@pytest.mark.parametrize("step", [111.246118, 137.507764, 23.628143])
+def test_golden_angles_that_are_not_wrapped(step, label):
+    for given in (np.radians(step * np.arange(90)), step * np.arange(90))[: 1 if label else 2]:
+        np.testing.assert_allclose(in_degrees(given, label=label), step * np.arange(90))
+
+
+def test_many_turns_in_radians_need_their_label():
+    turns = np.arange(900) * 2.5
+    np.testing.assert_allclose(in_degrees(np.radians(turns), label="rad"), turns)
+    with pytest.raises(ts.InputError, match=r"unwrapped.*--angle-units"):
+        in_degrees(np.radians(turns))

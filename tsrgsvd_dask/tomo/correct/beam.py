@@ -27,7 +27,9 @@ def air_level(sinograms: Array, contrast: float) -> tuple[Floats, float] | None:
     if not (found := [(side, margin) for side, margin, level in edges if level]):
         return None
     values = np.hstack([margin for _, margin in found])
-    level, noise = values.mean(axis=1, dtype=float), _noise(values) / np.sqrt(values.shape[1])
+    middle, spread = np.median(values, axis=1, keepdims=True), _noise(values)
+    level = values.clip(middle - 4 * spread, middle + 4 * spread).mean(axis=1, dtype=float)
+    noise = spread / np.sqrt(values.shape[1])
     offset = float(median_filter(level, 5, mode="nearest").min())
     # A wide cylinder would thin out towards both edges, and a plate would thicken as it turns.
     slopes, errors = np.array([_slope(margin) for _, margin, _ in edges]).T

@@ -51,18 +51,20 @@ def _height(views: Array, contrast: float, center: float, flat_noise: float, tur
     # A feature of the object lingers in a column for a part of the scan only.
     parts = np.array([np.median(part, axis=0) for part in np.array_split(details, 4)])
     lasting = np.maximum(np.maximum(parts.min(axis=0), -parts.max(axis=0)), 0)
-    typical = _deviation(np.median(details, axis=0))
+    early, late = parts[:2].mean(axis=0), parts[2:].mean(axis=0)
+    passing = _deviation(early - late) / 2
+    both = (early + late) / 2
+    for _ in range(3):  # Without the edges of round parts.
+        both = both[np.abs(both) <= 3 * _deviation(both)]
+    typical = np.sqrt(max(_deviation(both) ** 2 - passing**2, 0))
     # What is round about the axis, such as a tube, gives a pair of stripes at equal distances from it.
     opposite = np.rint(2 * (center - 2) - np.arange(len(lasting))).astype(int)
-    lone = lasting - 2 * maximum_filter1d(lasting, 3)[opposite.clip(0, len(lasting) - 1)]
+    lone = lasting - 3 * maximum_filter1d(np.abs(parts).min(axis=0), 5)[opposite.clip(0, len(lasting) - 1)]
     lone[lasting < 0.6 * np.abs(parts).max(axis=0)] = 0
-    if turned and lone.max() > max(3 * max(expected, typical), 0.005 * contrast):
+    if turned and lone.max() > max(3 * max(expected, typical, passing), 0.005 * contrast):
         return float(lasting[lone.argmax()])
-    common = (
-        typical > max((1.1 + 3 / np.sqrt(len(lasting))) * expected, 1e-3 * contrast)
-        and np.median(lasting) > 0.1 * typical
-    )
-    return typical / 1.39 if common else 0.0
+    least = max((1.1 + 3 / np.sqrt(len(lasting))) * expected, 1.5 * passing, 1e-3 * contrast)
+    return float(typical) / 1.39 if typical > least else 0.0
 
 
 def _deviation(values: Array) -> float:

@@ -35,17 +35,14 @@ def line_through(points: Floats, middle: float) -> tuple[float, float, float]:
     return slope, column, float(np.quantile(np.abs(columns - column - slope * rows), 0.75))
 
 
-def leans(points: Floats, rows: int, binning: int) -> bool:
-    if len(points) < 3:
-        return False
-    slope, _, scatter = line_through(points, 0)
-    return bool(abs(slope) * rows > _LEAST * binning and abs(slope) * np.ptp(points[:, 0]) > 5 * scatter)
+def leans(slope: float, scatter: float, rows: int, binning: int) -> bool:
+    return abs(slope) * rows > max(_LEAST * binning, 5 * scatter)
 
 
 def refined(
     stack: Stack, recipe: Recipe, rows: Sequence[range], axis_for: Callable[[Floats], Axis], free: bool
-) -> Recipe:
-    """Settle how the planes of rotation lie and, if it is ``free``, the slope.
+) -> tuple[Recipe, float]:
+    """Settle how the planes of rotation lie and, if it is ``free``, the slope. Returns the scatter too.
 
     A row of a rolled detector cuts across those planes, which biases the centre found in it. That bias
     goes once the frames are nearly straight.
@@ -60,16 +57,16 @@ def refined(
 
     sheared, rolled = straightened(rolled=False), straightened()
     misfits = [axis.locate([filled(each) for each in trial])[1] for trial in (sheared, rolled)]
-    if misfits[0] < 0.5 * misfits[1]:
-        return replace(recipe, warp=replace(warp, rolled=False))
-    for _ in range(3 * free):
-        points = centers_by_row(rolled, rows, axis, recipe.binning[1])
+    flat = misfits[0] < 0.5 * misfits[1]
+    warp, trial, scatter = replace(warp, rolled=not flat), sheared if flat else rolled, np.inf
+    for _ in range(4 * free):
+        points = centers_by_row(trial, rows, axis, recipe.binning[1])
         if len(points) < 3:
             break
         slope, column, scatter = line_through(points, warp.pivot[0])
-        if abs(slope) * np.ptp(points[:, 0]) < max(0.1, 2 * scatter):
+        if abs(slope) * np.ptp(points[:, 0]) < max(0.04, scatter):
             break
         warp = replace(warp, slope=warp.slope + slope, pivot=(warp.pivot[0], column))
         few = replace(few, warp=replace(few.warp, slope=warp.slope, pivot=warp.pivot))
-        rolled = straightened()
-    return replace(recipe, warp=warp)
+        trial = straightened(warp.rolled)
+    return replace(recipe, warp=warp), scatter

@@ -1,20 +1,20 @@
 """Bright specks that last for one frame, where a stray photon has hit the detector."""
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import grey_opening, median_filter
 
 from ..geometry.domain import Array
 
 #: A zinger exceeds its surroundings by this many standard deviations, and by this share.
 _SIGMAS, _LEAST = 6.0, 0.04
-#: Columns from a zinger to the nearest value that is surely not part of it.
-_CLEAR = 3
+#: Columns from a zinger to the nearest value that is surely no part of it, and to the farthest compared.
+_CLEAR, _FAR = 3, 12
 
 Pixels = tuple[Array, Array, Array]
 
 
 def around(order: Array) -> Array:
-    """For each frame, as (4, frames): those two before, one before, one after and two after it in ``order``."""
+    """For each frame, as (4, frames): the two before it and the two after it in ``order``."""
     padded, near = np.pad(order, 2, mode="reflect"), np.empty((4, len(order)), int)
     near[:, order] = [padded[start : start + len(order)] for start in (0, 1, 3, 4)]
     return np.where(near == np.arange(len(order)), near[1], near)
@@ -31,7 +31,8 @@ def find_zingers(values: Array, near: Array, reach: int, noise: Array | float = 
         none = np.zeros(0, int)
         return none, none, none
     roots = np.sqrt(np.maximum(values, 0))  # Counting noise is the same at all levels of the root.
-    margin = _SIGMAS * noise * _deviation(roots[:: max(1, len(roots) // 16)] / noise)
+    some = roots[:: max(1, len(roots) // 16)]
+    margin = _SIGMAS * noise * _deviation(some / noise)
     padded = np.pad(roots, ((0, 0), (0, 0), (_CLEAR, _CLEAR)), mode="reflect")
     left, right, early, late = padded[..., :columns], padded[..., -columns:], roots[near[1]], roots[near[2]]
     # The second largest of these four, since one of them may be a zinger too.
@@ -42,25 +43,39 @@ def find_zingers(values: Array, near: Array, reach: int, noise: Array | float = 
     frame, row, column = np.unravel_index(np.flatnonzero(roots > level), roots.shape)
 
     def beside(frames: Array, offsets: Array) -> Array:
-        places = np.abs(column[:, None] + offsets)
-        places = np.where(places < columns, places, 2 * (columns - 1) - places).clip(0)
+        places = column[:, None] + offsets
+        places = np.where((places >= 0) & (places < columns), places, places - 2 * offsets).clip(
+            0, columns - 1
+        )
         return np.nan_to_num(roots[frames[:, None], row[:, None], places])
 
-    groups = [
-        beside(frames[frame], np.arange(-steps * reach, steps * reach + 1))
+    windows = [
+        beside(frames[frame], np.arange(-steps * reach - 2, steps * reach + 3))
         for frames, steps in zip(near, (2, 1, 1, 2), strict=True)
     ]
-    groups += [beside(frame, side * np.array([_CLEAR, _CLEAR + 1])) for side in (-1, 1)]
+    left, right = (beside(frame, side * np.arange(_CLEAR, _FAR)) for side in (-1, 1))
+    own, margin = roots[frame, row, column], np.broadcast_to(margin, roots.shape[1:])[row, column]
+    margin = margin + _LEAST / 2 * own
+    groups = [*(window[:, 2:-2] for window in windows), left[:, :2], right[:, :2]]
     high = np.sort([group.max(axis=1) for group in groups], axis=0)[-2]
     middle = np.median(np.hstack(groups[1:3] + groups[4:]), axis=1)
     # A crack that lines up with the beam is brightest in one view, but stands out in the next ones too.
-    limit = (
-        (1 + _LEAST / 2) * high
-        + np.maximum(high - middle, 0)
-        + np.broadcast_to(margin, roots.shape[1:])[row, column]
-    )
-    sure = (roots[frame, row, column] > limit) & (middle > 0)
+    brightest = own > high + np.maximum(high - middle, 0) + margin
+    # Beside the air a zinger need not be the brightest, but no other view has such a peak. A gap between
+    # grains may be one, but is darker than what lies beyond them on both sides.
+    peaks = np.sort([_peaks(window).max(axis=1) for window in windows], axis=0)
+    # Only a fringe is brighter than the open beam, and that shows in all views.
+    glaring = own > 1.1 * np.quantile(np.nan_to_num(some), 0.95, axis=(0, 2))[row]
+    usual = np.where(glaring, peaks[-3], peaks[-2])
+    peak = _peaks(beside(frame, np.arange(-4, 5)))[:, 4]
+    beyond = np.minimum(left.max(axis=1), right.max(axis=1))
+    sure = (brightest | ((peak > 2.5 * usual + margin) & (own > beyond + margin))) & (middle > 0)
     return frame[sure], row[sure], column[sure]
+
+
+def _peaks(lines: Array) -> Array:
+    """By how much each value stands above the line without its peaks of up to four columns."""
+    return lines - grey_opening(lines, (1, 5), mode="nearest")
 
 
 def _deviation(values: Array) -> Array:

@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
+from distributed import futures_of
 from scipy import sparse
 
 from ...errors import InputError, Notice
 from ...formats.access.locations import Location
 from ...formats.access.source import Source
 from ...formats.objects import is_portable, stores_within
+from ...operators.containers import unwrap
+from ...operators.dask_blocks import computed, with_known_chunks
 from ..geometry.beams import Floats
 from ..geometry.domain import Array
 from .angles import Angles
@@ -25,24 +28,34 @@ class MemorySource(Source):
         self.array, self.name = array, name
         self.shape, self.dtype = tuple(array.shape), np.dtype(array.dtype)
         self.chunks = tuple(getattr(array, "chunksize", (1,) * array.ndim))
-        self.portable = isinstance(array, np.ndarray) or is_portable(array)
+        # Blocks that a cluster holds can be fetched by its client only.
+        self.portable = isinstance(array, np.ndarray) or (is_portable(array) and not futures_of(array))
 
     def files(self) -> list[Location]:
         return [] if isinstance(self.array, np.ndarray) else stores_within(self.array)
 
     def read(self, *index: slice) -> Array:
         block = self.array[index]
-        return block if isinstance(block, np.ndarray) else block.compute(scheduler="synchronous")
+        if isinstance(block, np.ndarray):
+            return block
+        block = block.compute(scheduler="synchronous") if self.portable else computed(block)
+        if np.iscomplexobj(block) or (np.ma.is_masked(block) and self.dtype.kind != "f"):
+            raise InputError(f"{self.name} declares {self.dtype}, but has complex or masked blocks")
+        return np.ma.filled(block, np.nan) if np.ma.is_masked(block) else np.asarray(block)
 
 
 def as_source(array: object, name: str) -> Source:
     if isinstance(array, Source):
         return array
+    array = unwrap(array, name)
+    if isinstance(array, da.Array):
+        masked = np.ma.isMaskedArray(da.utils.meta_from_array(array))
+        return MemorySource(with_known_chunks(array.astype(np.float32) if masked else array), name)
     if isinstance(array, np.ma.MaskedArray):
         array = np.ma.filled(array.astype(np.float32), np.nan)
     elif isinstance(array, sparse.sparray | sparse.spmatrix):
         array = array.toarray()
-    return MemorySource(array if isinstance(array, da.Array) else np.asarray(array), name)
+    return MemorySource(np.asarray(array), name)
 
 
 class Joined(Source):
@@ -193,6 +206,16 @@ class Scan:
         """In degrees. None if there are too few, until the frames show which of them are no views."""
         angles = self.plan.of(self.views)
         return self.plan.of(self.views, self.excluded) if angles is None else angles
+
+    @property
+    def annotations(self) -> dict[str, object]:
+        """What the user's Dask arrays ask of the tasks that compute them, such as retries."""
+        arrays = [source.array for source in self.sources if isinstance(source, MemorySource)]
+        layers = [
+            layer for each in arrays if isinstance(each, da.Array) for layer in each.dask.layers.values()
+        ]
+        found = (layer.annotations or {} for layer in layers)
+        return {name: value for each in found for name, value in each.items() if not callable(value)}
 
     @property
     def sources(self) -> list[Source]:

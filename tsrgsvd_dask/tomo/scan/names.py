@@ -41,8 +41,10 @@ def _words(name: str) -> set[str]:
 
 
 def role(name: str, sample: str = "") -> str | None:
-    """One of "flats", "darks" and None. The words of ``sample``, a projection's name, do not count."""
-    words = _words(name) - _words(sample)
+    """One of "flats", "darks" and None. If a name repeats the ``sample``'s, those words do not count."""
+    words = _words(name)
+    if _own_words(sample) & words:
+        words -= _words(sample)
     if "beam" in words and "open" not in words:
         words.remove("beam")
     return next((kind for kind, pattern in _ROLES.items() if any(map(pattern.fullmatch, words))), None)

@@ -83,7 +83,7 @@ def open_scan(
             np.arange(projections.shape[0]),
             conventions.find_pixel_size(tree, reader.data) if tree else pixel_size,
             places,
-            stamp(reader.sources, places),
+            stamp(reader.sources),
             (*reader.notices, *(notice for source in reader.sources for notice in source.notices())),
             tuple(reader.corrections),
             _relative(times, projections, fields.get("flats")),

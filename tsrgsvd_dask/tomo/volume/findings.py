@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,15 @@ from ..correct.center import Axis
 from ..correct.preprocess import Shadow, filled
 from ..correct.recipe import Recipe, Stack, angular_order
 from ..correct.values import without_flats
-from ..correct.warp import Warp, shifted
+from ..correct.warp import shifted
 from ..geometry.beams import Floats
 from ..geometry.domain import Array
 from ..scan.frames import Scan
 from ..scan.names import runs
 from .settings import Settings
 from .survey import quality, sample_rows
+
+_NONE = np.zeros((0, 2))
 
 
 @dataclass(frozen=True)
@@ -277,34 +280,32 @@ class _Sample:
         axis, rows = self._axis(self.recipe.degrees, contained), [self.rows[index] for index in good]
         measurable = axis.possible and len(good) > 1 and self.sinograms.shape[2] >= 8
         points = (
-            tilt.centers_by_row(self.sinograms[good], rows, axis, settings.binning) if measurable else None
+            tilt.centers_by_row(self.sinograms[good], rows, axis, settings.binning) if measurable else _NONE
         )
-        points, middle = np.zeros((0, 2)) if points is None else points, (start + stop - 1) / 2
-        slope, column = 0.0, (self.stack.frames.shape[2] - 1) / 2
+        slope, column, middle = 0.0, (self.stack.frames.shape[2] - 1) / 2, (start + stop - 1) / 2
         if len(points) > 1:
             slope, column, _ = tilt.line_through(points, middle)
-        if given is None and not (self._on("tilt") and tilt.leans(points, stop - start, settings.binning)):
-            if len(points) > 2 and np.ptp(np.quantile(points[:, 1], [0.15, 0.85])) > 1.5 * settings.binning:
-                message = f"The centre differs by {np.ptp(points[:, 1]):.1f} columns between the rows."
-                advice = (
-                    "One was used for all. Give --tilt, or reconstruct fewer rows at a time with --slices."
-                )
-                self.notices.append(Notice("center-varies", message, advice))
-            return points
-        if given is not None:
-            slope = math.tan(math.radians(given))
         if settings.center is not None:
             column = settings.center - settings.columns[0]
-        warp: Warp = replace(self.recipe.warp, slope=slope, pivot=(middle, column))
-        self.recipe = replace(self.recipe, warp=warp)
+        sought = given is None and self._on("tilt") and len(points) > 2
+        if given is not None:
+            slope = math.tan(math.radians(given))
+        elif not sought or not tilt.leans(2 * slope, 0, stop - start, settings.binning):
+            slope = 0.0
+        recipe = replace(self.recipe, warp=replace(self.recipe.warp, slope=slope, pivot=(middle, column)))
+        scatter = 0.0
         if slope and measurable:
-            self.recipe = tilt.refined(
-                self.stack, self.recipe, rows, lambda angles: self._axis(angles, contained), given is None
-            )
-        if given is None:
-            slope = self.recipe.warp.slope
+            axis_for = partial(self._axis, contained=contained)
+            recipe, scatter = tilt.refined(self.stack, recipe, rows, axis_for, sought)
+        slope = recipe.warp.slope
+        if given is not None:
+            self.recipe = recipe
+        elif tilt.leans(slope, scatter, stop - start, settings.binning):
+            self.recipe = recipe
             lean = f"{math.degrees(math.atan(slope)):.3g}°, or {abs(slope) * (stop - start - 1):.1f} columns"
-            self._did(
-                "tilt", f"The axis is tilted by {lean} from the first row to the last. It was set upright."
-            )
+            self._did("tilt", f"The axis is tilted by {lean} from first row to last. It was set upright.")
+        elif len(points) > 2 and np.ptp(np.quantile(points[:, 1], [0.15, 0.85])) > 1.5 * settings.binning:
+            message = f"The centre differs by {np.ptp(points[:, 1]):.1f} columns between the rows."
+            advice = "One was used for all. Give --tilt, or reconstruct fewer rows at a time with --slices."
+            self.notices.append(Notice("center-varies", message, advice))
         return points

@@ -10,6 +10,7 @@ from contextlib import closing
 from dataclasses import asdict, fields
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from distributed import Client
@@ -143,7 +144,7 @@ def reconstruct(
     volume: Array | da.Array
     portable = all(source.portable for source in opened.sources)
     chosen = new_engine(client, progress=progress) if portable else ThreadEngine(wanted(progress))
-    with closing(chosen) as engine:
+    with closing(chosen) as engine, dask.annotate(**opened.annotations):
         if engine.client is not None:
             check_cluster(engine.client, files)
         job = Job(opened, settings, as_seed(rng), engine, task_memory(engine))
