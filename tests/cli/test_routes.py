@@ -51,6 +51,13 @@ def test_the_plan_says_which_routes_fit_and_honours_max_rank(tsrgsvd, files):
     assert "short-side" in refusal
 
 
+@pytest.mark.parametrize("flag", ["--bounds 0:", "--reg tv", "--uncertainty"])
+def test_the_plan_counts_the_reads_that_an_iteration_spends_on_the_extras(tsrgsvd, files, flag):
+    plain, extra = (tsrgsvd(f"plan slow.npy --json {flags}").json["routes"][-1] for flags in ("", flag))
+    assert extra["name"] == "iterate"
+    assert extra["passes"] > plain["passes"]
+
+
 def test_a_long_solve_is_announced_before_it_runs(tsrgsvd, files, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

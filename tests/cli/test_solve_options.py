@@ -105,6 +105,12 @@ def test_weights_as_a_number_and_as_a_matrix(tsrgsvd, blocky, text):
     tsrgsvd("solve F.zarr b.npy -o y.zarr --real").refused("--real is fixed")
 
 
+def test_a_prior_of_one_number(solve, blocky):
+    A, b = blocky
+    solve("", "--lam 2 --x0 -0.5")
+    assert distance(stored_x(), tikhonov(A, b + 0.5 * A.sum(axis=1), np.eye(24), 2) - 0.5) < 1e-6
+
+
 def test_a_real_x_from_complex_data(solve, blocky):
     A, b = (values * np.exp(1j * np.arange(60)).reshape(-1, *[1] * (values.ndim - 1)) for values in blocky)
     np.save("A.npy", A)
@@ -127,7 +133,7 @@ def test_a_real_x_from_complex_data(solve, blocky):
         ("--bounds A.npy", "two columns"),
         ("--bounds 0: --method paper", "--method paper"),
         ("--reg tv --grid 5x5", "25 points"),
-        ("--weights -1", "above zero"),
+        ("--weights -1", "negative"),
         ("--uncertainty -o x.csv", "OUT.zarr"),
         ("--groups b.npy --lam gcv", "--lam cv"),
         ("--lam cv --groups b.npy -o b.npy --overwrite", "also an input"),

@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import os
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -132,6 +133,13 @@ def _lambda(ctx: click.Context, param: click.Parameter, text: str) -> float | st
     except ValueError:
         raise click.BadParameter(f"{text!r} is neither a number nor one of {', '.join(_RULES)}.") from None
     return Number(zero=True).convert(text, param, ctx)
+
+
+def file_or_number(ctx: click.Context, param: click.Parameter, text: str | None) -> str | float | None:
+    """A file of that name wins over a number."""
+    if text and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) and not os.path.exists(text):
+        return float(text)
+    return text
 
 
 def _storage_options(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> Storage:

@@ -3,6 +3,7 @@
 import click
 
 from . import options
+from .extras import extras_options, read_bounds
 from .options import Cluster, Count, examples
 from .output import finish
 from .problem import Setup, setup_options
@@ -18,6 +19,7 @@ from .problem import Setup, setup_options
 @click.argument("matrix", metavar="A")
 @click.argument("data", metavar="[B]", required=False)
 @setup_options
+@extras_options
 @click.option("--columns", type=Count(), help="Number of right-hand sides.  [default: B's, or 1]")
 @options.seed_option
 @options.cluster_options
@@ -27,6 +29,8 @@ def plan(
     matrix: str,
     data: str | None,
     setup: Setup,
+    bounds: options.Ends | str | None,
+    uncertainty: bool,
     columns: int | None,
     seed: int,
     cluster: Cluster,
@@ -49,6 +53,7 @@ def plan(
     if data is not None:
         columns = Data(data, None, (m, n), storage_options).count
     keywords = {"columns": columns or 1, "storage_options": storage_options, **setup.sketch}
+    keywords |= {"bounds": read_bounds(bounds, storage_options), "uncertainty": uncertainty}
     if cluster.or_configured().remote:
         with cluster.connect() as client:
             forecast = api.plan(A, L, client=client, **keywords)

@@ -1,15 +1,13 @@
 """The flags that define A, L and the sketch, which ``solve``, ``factorize`` and ``plan`` share."""
 
 import math
-import os
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import InputError
-from .options import Cluster, Count, Number, Shape, Storage, bundled, shape_text
+from .options import Cluster, Count, Number, Shape, Storage, bundled, file_or_number, shape_text
 from .output import say
 
 if TYPE_CHECKING:
@@ -127,12 +125,6 @@ class Setup:
         return plan(A, **self.sketch, **local, storage_options=storage_options).worth_a_cluster
 
 
-def _weights(ctx: click.Context, param: click.Parameter, text: str | None) -> str | float | None:
-    if text is None or os.path.exists(text) or not re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text.lower()):
-        return text
-    return Number().convert(text, param, ctx)
-
-
 setup_options = bundled(
     "setup",
     Setup,
@@ -145,7 +137,7 @@ setup_options = bundled(
     click.option(
         "--weights",
         metavar="FILE|NUMBER",
-        callback=_weights,
+        callback=file_or_number,
         help="W: its diagonal, where 0 masks a datum, or a matrix that whitens the noise.",
     ),
     click.option("--real", is_flag=True, help="Seek a real x, although A or B is complex."),

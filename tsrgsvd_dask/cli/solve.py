@@ -8,12 +8,12 @@ import click
 
 from ..errors import InputError
 from . import options
-from .options import Bounds, Cluster, Count, Number, examples
+from .extras import extras_options, read_bounds
+from .options import Cluster, Count, Number, examples
 from .output import finish
 from .problem import Setup, setup_options
 
 if TYPE_CHECKING:
-    from ..dense.arrays import Array
     from ..solver.solution import Solution
 
 _FIELDS = ("lam", "route", "rank", "passes", "residual_norm", "seminorm", "error_estimate", "converged")
@@ -41,15 +41,17 @@ _OTHER_FORMATS = (".npz", ".txt", ".tsv", ".dat", ".mtx", ".h5", ".hdf5", ".nc",
 )
 @click.option("--noise", type=Number(zero=True), help="Norm of the weighted noise, for the discrepancy rule.")
 @click.option("--shared-lam", is_flag=True, help="Choose one lambda for all columns of B.")
-@click.option("--x0", metavar="FILE", help="The prior.  [default: zero]")
 @click.option(
-    "--bounds",
-    type=Bounds(files=True),
-    metavar="LOW:HIGH|FILE",
-    help="Keep x within these, such as 0: or -1:1. A file has both ends for each entry.",
+    "--x0", metavar="FILE|NUMBER", callback=options.file_or_number, help="The prior.  [default: zero]"
 )
-@click.option("--uncertainty", is_flag=True, help="Also store the std and the resolution of each entry of x.")
-@click.option("--rtol", type=Number(), default=1e-3, show_default=True, help="Relative accuracy of x.")
+@extras_options
+@click.option(
+    "--rtol",
+    type=Number(),
+    default=1e-3,
+    show_default=True,
+    help="Relative accuracy of x; with tv, of the objective.",
+)
 @click.option("--max-passes", type=Count(), help="Read A at most N times.")
 @options.common_options
 def solve(
@@ -84,8 +86,7 @@ def solve(
     inputs = [matrix, data, *setup.files, *(path for path in named if isinstance(path, str))]
     (export.check_exportable if as_file else check_writable)(output, inputs=inputs, **place)
     keywords["out"] = None if as_file else output
-    if isinstance(keywords["bounds"], str):
-        keywords["bounds"] = _read_bounds(keywords["bounds"], storage)
+    keywords["bounds"] = read_bounds(keywords["bounds"], storage)
 
     if stored_kind(matrix, storage_options=storage) == "factorization":
         with cluster.connect() as client:
@@ -102,22 +103,6 @@ def solve(
     if as_file:
         export.export(solution.x, output, **place)
     return finish_solution(solution, display_name(output), time.perf_counter() - started, as_json)
-
-
-def _read_bounds(path: str, storage_options: options.Storage) -> "tuple[Array, Array]":
-    from ..formats.access.locations import display_name
-    from ..formats.open import read_array
-
-    try:
-        ends = read_array(path, storage_options=storage_options, expect="matrix")
-    except InputError as error:
-        raise InputError(f"--bounds takes LOW:HIGH or a file: {error}") from None
-    if ends.ndim != 2 or ends.shape[1] != 2:
-        raise InputError(
-            f"--bounds {display_name(path)} has shape {ends.shape}, but needs two columns: the lower and the "
-            "upper bound of each entry of x, with -Inf or Inf for none"
-        )
-    return ends[:, 0], ends[:, 1]
 
 
 def finish_solution(
