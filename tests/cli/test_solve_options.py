@@ -6,7 +6,6 @@ from scipy.optimize import lsq_linear, minimize
 
 import tsrgsvd_dask as ts
 from tests.cli.test_solve import differences, distance, stored_x, tikhonov
-from tsrgsvd_dask.cli import options
 from tsrgsvd_dask.dense.rules import RULES
 
 
@@ -143,5 +142,5 @@ def test_bad_options_are_named(tsrgsvd, blocky, flags, words):
     tsrgsvd(f"solve A.npy b.npy -o x.zarr {flags}").refused(words)
 
 
-def test_the_help_knows_every_rule():
-    assert set(options._RULES) == set(RULES)
+def test_every_rule_of_the_library_is_offered(tsrgsvd):
+    tsrgsvd("solve A b -o x --lam best").refused(*(f" {rule}" for rule in RULES))

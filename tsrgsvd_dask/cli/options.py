@@ -23,7 +23,6 @@ Decorator = Callable[[Command], Command]
 Storage = dict[str, object] | None
 Ends = tuple[float | None, float | None]
 
-_RULES = ("auto", "gcv", "lcurve", "discrepancy", "cv")
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -125,14 +124,22 @@ class Bounds(click.ParamType):
         return low, high
 
 
-def _lambda(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
-    if text.lower() in _RULES:
-        return text.lower()
-    try:
-        float(text)
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is neither a number nor one of {', '.join(_RULES)}.") from None
-    return Number(zero=True).convert(text, param, ctx)
+def lam_option(*rules: str) -> Decorator:
+    """Adds ``lam``: a number, or one of these rules."""
+
+    def parse(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
+        if text.lower() in rules:
+            return text.lower()
+        try:
+            float(text)
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is neither a number nor one of {', '.join(rules)}.") from None
+        return Number(zero=True).convert(text, param, ctx)
+
+    help = f"Lambda, or the rule that chooses it: {', '.join(rules)}."
+    return click.option(
+        "--lam", callback=parse, default="auto", show_default=True, metavar="RULE|NUMBER", help=help
+    )
 
 
 def file_or_number(ctx: click.Context, param: click.Parameter, text: str | None) -> str | float | None:
@@ -167,14 +174,6 @@ def output_option(help: str, metavar: str = "OUT.zarr") -> Decorator:
     return click.option("-o", "--output", required=True, metavar=metavar, callback=_not_stdout, help=help)
 
 
-lam_option = click.option(
-    "--lam",
-    callback=_lambda,
-    default="auto",
-    show_default=True,
-    metavar="RULE|NUMBER",
-    help=f"Lambda, or the rule that chooses it: {', '.join(_RULES)}.",
-)
 bounds_option = click.option("--bounds", type=Bounds(), help="Keep x within these, such as 0: or -1:1.")
 seed_option = click.option(
     "--seed", type=Count(0), default=0, show_default=True, help="Seed of the random numbers."

@@ -90,7 +90,7 @@ def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> li
     help="Penalty within a slice: differences, values, or total variation.",
 )
 @options.bounds_option
-@options.lam_option
+@options.lam_option("auto", "gcv", "lcurve")
 @click.option("--rtol", type=options.Number(), help="Relative accuracy of each slice.  [default: 0.003]")
 @options.cluster_options
 @options.storage_option

@@ -35,7 +35,7 @@ _OTHER_FORMATS = (".npz", ".txt", ".tsv", ".dat", ".mtx", ".h5", ".hdf5", ".nc",
 @click.argument("data", metavar="B")
 @options.output_option("A Zarr group with x and its diagnostics; or x alone, as .npy, .mat or .csv.")
 @setup_options
-@options.lam_option
+@options.lam_option("auto", "gcv", "cv", "lcurve", "discrepancy")
 @click.option(
     "--groups", metavar="FILE", help="A label for each datum; cross-validation holds equal ones out together."
 )
