@@ -1,7 +1,7 @@
 """The entry points: solve, factorize, load and plan."""
 
-from contextlib import closing
-from dataclasses import replace
+import weakref
+from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING
 
 from ..dense.rules import Lam, PerColumn
@@ -11,7 +11,7 @@ from ..operators.types import DataLike, MatrixLike, PenaltyLike, WeightsLike
 from ..results.plan import Plan
 from ..stream.resources import assumed_resources, machine_memory
 from .choose.groups import with_groups
-from .compress.projection import Projection, project
+from .compress.projection import Projection
 from .compress.published import published_projection
 from .compress.sketcher import Sketcher
 from .constrain.bounds import BoundsLike
@@ -26,6 +26,7 @@ from .plan.extras import with_extras
 from .plan.forecast import batch_width, make_plan
 from .plan.routes import with_routes
 from .right_hand_sides import Feed
+from .routes.factoring import factor, multiplied_out
 from .solution import Solution
 
 if TYPE_CHECKING:
@@ -173,7 +174,8 @@ def factorize(
     """Factor {WA, L} once, to solve for many b and λ without reading A again.
 
     Without ``tol`` or ``rank`` the sketch grows until only rounding errors are left out, or until
-    memory or ``max_rank`` (by default 4096) stops it, with a warning.
+    memory or ``max_rank`` (by default 4096) stops it, with a warning. If A is tall and only the workers'
+    memory is in the way, the basis of its range goes to a temporary folder for as long as the result lives.
 
     Parameters
     ----------
@@ -198,21 +200,22 @@ def factorize(
     notices, settings = problem.notices(), problem.settings(options, seed)
 
     local = problem.matrix.storage.local
-    with closed_on_error(start_engine(local, client, progress, [problem.read_from], [])) as engine:
+    engine = start_engine(local, client, progress, [problem.read_from], [])
+    with closed_on_error(engine), ExitStack() as on_error:
         job = problem.job(engine, problem.resources(engine.client), options, seed, 0)
+        on_error.enter_context(job.cleanup)
         if method == "paper":
-            projection = published_projection(job, options)
+            projection = multiplied_out(published_projection(job, options))
         else:
             sketcher = Sketcher(job, options)
             if saved is not None:
                 sketcher.sketch = saved.resume(job, settings)
                 sketcher.after_pass = lambda sketch: saved.save(job, sketch, settings)
-            projection = project(job, sketcher.exhaust())
-            notices += _shortfall(projection, options)
-        # P is multiplied out, since every later solve uses it.
-        projection = replace(projection, sketch=replace(projection.sketch, P=projection.sketch.P.kept()))
+            projection = factor(job, options, sketcher, may_store=saved is None)
+            notices += job.notices + _shortfall(projection, options)
         engine.fetch()
         job.record("sketch", projection.sketch.rank)
+        weakref.finalize(projection, on_error.pop_all().close)
     announce(notices)
     return wrap(projection, problem.weighting, problem.inputs, tuple(notices), tuple(job.history), settings)
 

@@ -200,7 +200,11 @@ class Factorization:
         feed = Feed(data, weighting.weights, self._engine, P.edges, Q.edges, width, dtypes)
         settings = self.settings | {"rtol": rtol} | extras.settings()
         solver = Extended(_Direct(projection, rtol), extras, feed, settings, noise)
-        notices = [n for n in self.warnings if n.code not in ("rank-limited", "shared-null-space")]
+        notices = [
+            n
+            for n in self.warnings
+            if n.code not in ("rank-limited", "shared-null-space", "unshared-scratch")
+        ]
         with (
             open_output(out, overwrite, storage_options, [*self._inputs, *data.inputs]) as output,
             self._working(progress, data.lazy_sources, output.targets),

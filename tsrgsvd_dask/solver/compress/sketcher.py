@@ -11,7 +11,7 @@ from ..plan.widths import FIRST_RANK, PROBES, Room, first_rank, rank_to_exhaust
 from .range_finder import Sketch, Truncation, extend, from_the_right
 
 #: Without a limit from the user, a factorization that has no data to aim at stops here.
-_DEFAULT_RANK_LIMIT = 4096
+DEFAULT_RANK_LIMIT = 4096
 
 
 class Sketcher:
@@ -74,7 +74,7 @@ class Sketcher:
 
     def exhaust(self) -> Sketch:
         """Unless told a rank or a tolerance, grow until nothing of A is left above rounding."""
-        limit = min(self.limit, self._options.max_rank or _DEFAULT_RANK_LIMIT)
+        limit = min(self.limit, self._options.max_rank or DEFAULT_RANK_LIMIT)
         self.start()
         while self.may_grow and self._widen(limit, None):
             pass

@@ -108,6 +108,15 @@ def short_sides(
     return [_offer(storage, resources, best.wide, form, inverse, scratch_room) for form in forms]
 
 
+def with_stored_basis(storage: Storage, resources: Resources, scratch_room: int) -> ShortSide | None:
+    """For a factorization of a tall A out of core. Scratch must also hold two versions of its basis."""
+    m, n = storage.shape
+    if storage.local or m <= n:
+        return None
+    offer = _offer(storage, resources, False, Form.TRIANGLE, None, scratch_room - 2 * m * n * storage.word)
+    return offer if offer.fits else None
+
+
 def _offer(
     storage: Storage, resources: Resources, wide: bool, form: Form, inverse: InverseCost | None, room: int
 ) -> ShortSide:

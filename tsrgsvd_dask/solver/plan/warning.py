@@ -35,6 +35,6 @@ def needs(short: ShortSide) -> str:
 UNSHARED_SCRATCH = Notice(
     "unshared-scratch",
     "The short side needs a scratch copy of A, and the workers cannot reach this process's temporary folder, "
-    "so a slower route was taken.",
+    "so it was not taken.",
     "Set Dask's temporary-directory to a folder that they all share.",
 )

@@ -108,15 +108,7 @@ class ShortSiding:
         """Two things show only now: a null(L) too wide to hold, and workers that do not share the scratch."""
         if plan.row_cuts is not None and self._job.L.L.nullity() is None:
             return False
-        if plan.scratch_bytes and (client := self._job.A.engine.client) is not None:
-            from ...stream.preflight import check_cluster
-
-            try:
-                check_cluster(client, [], [self._scratch])
-            except ClusterError:
-                self._job.notices.append(UNSHARED_SCRATCH)
-                return False
-        return True
+        return not plan.scratch_bytes or is_shared(self._job, self._scratch)
 
     @cached_property
     def _scratch(self) -> Scratch:
@@ -133,3 +125,17 @@ class ShortSiding:
         rows = slabs_of(job.A, plan.row_cuts, scratch)
         Z, images, size = standard_form(job, rows, plan.cuts, scratch)
         return Z, rows, Unpenalised.of(job, images, size)
+
+
+def is_shared(job: Job, scratch: Scratch) -> bool:
+    """Whether the workers can use the scratch folder. If not, the job gets a notice."""
+    if (client := job.A.engine.client) is None:
+        return True
+    from ...stream.preflight import check_cluster
+
+    try:
+        check_cluster(client, [], [scratch])
+    except ClusterError:
+        job.notices.append(UNSHARED_SCRATCH)
+        return False
+    return True
