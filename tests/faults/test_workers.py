@@ -60,6 +60,20 @@ def test_killed_during_refinement(ready, tmp_path, share):
     assert_close(x, np.linalg.solve(A.T @ A + np.eye(256), A.T @ b), 3e-8)
 
 
+@pytest.mark.parametrize(("shape", "chunks"), [((8192, 256), (1024, 256)), ((256, 8192), (32, 8192))])
+def test_killed_on_the_short_side(ready, tmp_path, shape, chunks):
+    rng, L = np.random.default_rng(0), ts.regularizers.derivative(shape[1])
+    A, b = rng.standard_normal(shape), rng.standard_normal(shape[0])
+    with staged_array(tmp_path / "A", A.shape, A.dtype, chunks) as target:
+        target.write((), A)
+    before = ready.count("read")
+    calm = ts.solve(tmp_path / "A", b, L, lam=1.0, rng=0, client=ready.client)
+    ready.set_trap("read", ready.count("read") - before - 2, "kill")
+    solution = ts.solve(tmp_path / "A", b, L, lam=1.0, rng=0, client=ready.client)
+    assert ready.sprung() and solution.route == "short-side" and solution.converged
+    assert_close(solution.x, calm.x, 1e-9)
+
+
 @pytest.mark.parametrize("last", [False, True])
 def test_killed_while_writing_a_factorization(ready, problem, tmp_path, last):
     F = ts.factorize(problem.store, rank=48, rng=0, client=ready.client)
