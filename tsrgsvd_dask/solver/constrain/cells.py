@@ -50,12 +50,15 @@ class Cells:
         s, z = self.s / of_s, self.z / of_z
         self._w = np.vstack([s[0] + z[0], s[1:] - z[1:]]) / np.sqrt(2 + 2 * np.maximum(_dot(s, z), 1))
         self._eta, self._v_squared = np.sqrt(of_s / of_z), of_s * of_z
+        length = lengths(self._w[1:])
+        self._axis, self._give = self._w[1:] / np.maximum(length, 1e-150), 1 / (1 + 2 * length**2)
         self._v = self._eta * _boost(self._w, self.z)
 
     def _stiffen(self, slopes: Array) -> Array:
         """The inverse of W²'s block for q, η²(I + 2w₁w₁ᵀ), times ``slopes``."""
-        w = self._w[1:]
-        return (slopes - w * (2 * _dot(w, slopes) / (1 + 2 * _dot(w, w)))) / self._eta**2
+        # Across and along w₁ apart, since at a jump the second is lost if it is taken as a difference.
+        along = _dot(self._axis, slopes)
+        return (slopes - self._axis * along + self._axis * (along * self._give)) / self._eta**2
 
     def stiffness(self) -> scipy.sparse.csr_array:
         d, n = self._w[1:].shape
@@ -81,8 +84,8 @@ class Cells:
 
     def follow(self, dx: Array) -> float:
         slopes = self._tv.slopes(dx)
-        dq = self._stiffen(self._wanted[1:] - slopes)
-        dt = self._wanted[0] - 2 * self._eta**2 * self._w[0] * _dot(self._w[1:], dq)
+        dq = self._stiffen(lag := self._wanted[1:] - slopes)
+        dt = self._wanted[0] - 2 * self._w[0] * self._give * _dot(self._w[1:], lag)
         self._ds, self._dz = np.vstack([dt, slopes]), np.vstack([np.zeros_like(dt), dq])
         return min(_room(self.s, self._ds), _room(self.z, self._dz))
 

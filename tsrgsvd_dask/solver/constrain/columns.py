@@ -118,6 +118,7 @@ class _Columns:
     def _fit(self, j: int, lam: float, start: Array | None) -> Fit:
         try:
             column = self._column(j)
+            start = start if column.pull.any() else None  # Refinement would never reach an exact 0.
             if lam or not isinstance(self._L, TotalVariation):
                 return self._solver.fit(column, start, lam)
             fit = self._unpenalised.fit(column, start, 0.0)

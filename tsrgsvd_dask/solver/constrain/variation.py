@@ -66,8 +66,9 @@ class VariationSolver:
         """A ``rough`` fit is good enough to choose λ by."""
         weight, best = lam**2 / 2, None
         limit = Limit.PRECISION if self.is_direct else Limit.STEPS
+        iterates = self._interior(column, weight, start, not rough) if self.is_direct else self._split(column, weight)
         try:
-            for iterate in (self._interior if self.is_direct else self._split)(column, weight, start):
+            for iterate in iterates:
                 best = iterate if best is None or iterate.gap.excess <= best.gap.excess else best
                 if best.gap.excess <= self._goal(column, best.gap, rough):
                     break
@@ -105,20 +106,25 @@ class VariationSolver:
             goal = min(goal, 0.7 * self.rtol * (terms + column.outside / 2))
         return max(goal, self._resolution(column) / 2)
 
-    def _interior(self, column: Column, weight: float, start: Array | None) -> Iterator[_Iterate]:
+    def _interior(self, column: Column, weight: float, start: Array | None, snap: bool) -> Iterator[_Iterate]:
+        """With ``snap``, the iterates are put exactly on the bounds that hold them, while there is hope."""
         x, _, size = self._flat(column)
         if start is not None:
             x, size = start, 0.1 * (np.ptp(start - column.prior) or size)
-        x = inside(column, x, size)
+        x, duality, last = inside(column, x, size), self.duality, []
         cells, walls = Cells(self.tv, weight, x - column.prior, size), Walls(column, x, weight * size)
-        for point in follow_path(
-            x, column.slope, lambda: Hessian(self.newton, cells.stiffness()), walls, cells
-        ):
-            gap = self.duality.gap(column, weight, point.x, point.slope, -cells.z[1:], -walls.force())
-            x = walls.snapped(column.bounds.clip(point.x))
-            yield _Iterate(x, self.duality.moved(column, weight, gap, point.x, point.slope, x), point.freedom)
+        path = follow_path(x, column.slope, lambda: Hessian(self.newton, cells.stiffness()), walls, cells)
+        for point in path:
+            gap = duality.gap(column, weight, point.x, point.slope, -cells.z[1:], -walls.force())
+            x = column.bounds.clip(point.x)
+            if not last or gap.excess < last[0].gap.excess:
+                last = [_Iterate(x, gap, point.freedom)]
+            if snap and walls.holding.any():
+                gap = duality.moved(column, weight, gap, point.x, point.slope, x := walls.snapped(x))
+            yield _Iterate(x, gap, point.freedom)
+        yield from last
 
-    def _split(self, column: Column, weight: float, start: Array | None) -> Iterator[_Iterate]:
+    def _split(self, column: Column, weight: float) -> Iterator[_Iterate]:
         state, tv = self._state, self.tv
         # The last solve's multipliers are the best start, if it was for this column.
         if (
