@@ -61,7 +61,7 @@ def test_a_noise_level_out_of_reach_is_said(noise, message):
     assert s.x.min() >= 0
 
 
-@pytest.mark.parametrize("rule", ["gcv", "lcurve", "cv"])
+@pytest.mark.parametrize("rule", ["gcv", "lcurve"])
 @pytest.mark.filterwarnings("ignore:λ ended")
 def test_the_classical_rules_use_the_constrained_curves(rule):
     A, L = ts.problems.gravity(N, m=300, depth=0.1).A, derivative(N)

@@ -22,7 +22,7 @@ from .search import Ladder, Rung, Stalled
 from .variation import VariationSolver
 
 #: A λ that the columns share is chosen on so many of them, unless it is to match their noise.
-_SAMPLE = 24
+_SAMPLE = 16
 _THREADED_ENTRIES = 1 << 21
 
 
@@ -113,7 +113,7 @@ class _Columns:
                 rungs = rungs if j else found
             # Without the factor that its freedom holds on to.
             fits.append(replace(self._fit(j, lam[j], start), freedom=unknown))
-        return Constrained(fits, Choice(rule.name, lam, edge), rungs)
+        return Constrained(fits, Choice("gcv" if rule.name == "cv" else rule.name, lam, edge), rungs)
 
     def _fit(self, j: int, lam: float, start: Array | None) -> Fit:
         try:

@@ -66,7 +66,11 @@ class VariationSolver:
         """A ``rough`` fit is good enough to choose λ by."""
         weight, best = lam**2 / 2, None
         limit = Limit.PRECISION if self.is_direct else Limit.STEPS
-        iterates = self._interior(column, weight, start, not rough) if self.is_direct else self._split(column, weight)
+        iterates = (
+            self._interior(column, weight, start, not rough)
+            if self.is_direct
+            else self._split(column, weight)
+        )
         try:
             for iterate in iterates:
                 best = iterate if best is None or iterate.gap.excess <= best.gap.excess else best
