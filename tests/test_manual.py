@@ -11,9 +11,11 @@ from tsrgsvd_dask.cli import run
 DOCS = Path(__file__).parents[1] / "docs"
 PAGES = [
     "first-solve.md",
+    "guides/blocky-gravity.md",
     "guides/inputs.md",
     "guides/many-columns.md",
     "guides/plots.md",
+    "guides/relaxation.md",
     "reference/python.md",
     "reference/command-line.md",
 ]

@@ -56,7 +56,9 @@ class BoxSolver:
         hessian = self.hessian(lam)
         pulls, priors = np.array([(column.pull, column.prior) for column in columns]).swapaxes(0, 1)
         # It does best with a weight between the curvatures of the two terms.
-        rho = 1.4 * lam * np.sqrt(self.G.diagonal.mean() * self.stiffness.mean()) or hessian.dense.max() or 1.0
+        rho = (
+            1.4 * lam * np.sqrt(self.G.diagonal.mean() * self.stiffness.mean()) or hessian.dense.max() or 1.0
+        )
         return guesses(hessian.dense, pulls + priors @ hessian.S, columns[0].bounds, rho)
 
     def fit(self, column: Column, start: Array | None, lam: float, rough: bool = False) -> Fit:
