@@ -18,6 +18,11 @@ from tests.tomo.beamline import (
     worst,
 )
 from tests.tomo.synthetic import codes, error
+from tsrgsvd_dask.stream.engine import InlineEngine
+from tsrgsvd_dask.tomo.correct.recipe import Recipe, Stack
+from tsrgsvd_dask.tomo.correct.warp import Warp
+from tsrgsvd_dask.tomo.scan.frames import Frames, as_source
+from tsrgsvd_dask.tomo.volume import copies
 
 pytestmark = pytest.mark.filterwarnings("ignore::tsrgsvd_dask.SolverWarning")
 ROWS, INNER = 20, slice(3, -3)
@@ -143,3 +148,16 @@ def test_a_polynomial_undoes_the_cupping_of_a_two_colour_beam():
     assert corrected.volume[core].mean() == pytest.approx(0.04, rel=0.02)
     one_colour, expected = reconstruct(exposed(integrals(bodies=rod))), volume(bodies=rod)
     assert worst(corrected, expected) < 1.2 * worst(one_colour, expected)
+
+
+def test_frames_corrected_in_blocks_are_those_corrected_whole(monkeypatch):
+    frames = exposed(integrals(ANGLES[::3], 60, BALLS))
+    frames[np.random.default_rng(0).random(frames.shape) < 1e-3] = 65535
+    stack = Stack(Frames.of(as_source(frames, ""), "fyx"), range(60))
+    warp = Warp((0.3, 0.3), 0.02, (30, 32), down=tuple(np.linspace(-1, 1, 30)))
+    recipe = Recipe(tuple(range(30)), tuple(ANGLES[::3]), (3e4,) * 30, True, despeckle=True, warp=warp)
+    whole, zingers = recipe.frames(stack, np.arange(30), range(60))
+    monkeypatch.setattr(copies, "_BLOCK_BYTES", 1)
+    blocks, found = copies.Copier(InlineEngine(), None, 2).corrected(stack, recipe, range(60), 64)
+    assert error(blocks.read(slice(None), slice(None)), whole) < 1e-3
+    assert found == zingers == np.count_nonzero(frames == 65535)

@@ -174,13 +174,13 @@ class TestEveryCorrectionAtOnce:
                 raise RuntimeError("power cut")
             return corrected(*args)
 
-        for module in ("scan.frames", "volume.copies"):
-            monkeypatch.setattr(f"tsrgsvd_dask.tomo.{module}.BATCH_BYTES", 16 * 12 * 64 * 2)
+        monkeypatch.setattr("tsrgsvd_dask.tomo.scan.frames.BATCH_BYTES", 16 * 12 * 64 * 2)
+        monkeypatch.setattr(copies, "_BLOCK_BYTES", 16 * 12 * 64 * 2)
         monkeypatch.setattr(copies, "_corrected", failing)
         with pytest.raises(RuntimeError, match="power cut"):
             ts.tomo.reconstruct(scan, scan.parent / "v.zarr", **options)
         resumed = ts.tomo.reconstruct(scan, scan.parent / "v.zarr", **options)
-        assert len(calls) <= 11 + 2  # Of eleven batches, the one that failed, and one beside it.
+        assert len(calls) <= 11 + 2  # Of eleven blocks, the one that failed, and one beside it.
         assert error(resumed.volume, whole.volume) < 1e-3
         assert resumed.corrections == whole.corrections
 

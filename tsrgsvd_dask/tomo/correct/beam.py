@@ -60,7 +60,7 @@ def _margin(outward: Array, contrast: float) -> tuple[Array, bool]:
 
 
 def _noise(values: Array) -> float:
-    return float(np.median(np.abs(np.diff(values, 2, axis=1)))) / 1.65
+    return float(np.median(np.abs(np.diff(values[:: max(1, len(values) // 64)], 2, axis=1)))) / 1.65
 
 
 def _slope(margin: Array) -> tuple[float, float]:

@@ -11,9 +11,9 @@ from ...stores.targets import ArrayTarget
 from ...stream.engine import Engine, Ref
 from ..correct.recipe import FEWEST_FRAMES, Recipe, Stack
 from ..geometry.domain import Array
-from ..scan.frames import BATCH_BYTES, Frames, MemorySource
+from ..scan.frames import Frames, MemorySource
 
-_CHUNK_BYTES = 256 << 10
+_CHUNK_BYTES, _BLOCK_BYTES = 256 << 10, 16 << 20
 
 #: The values of a block of views and rows, and how many zingers they had.
 Maker = Callable[..., tuple[Array, int]]
@@ -34,7 +34,7 @@ class Copier:
         if frames.chunks[1] > 2 * self.slab_rows:
             block = batch, len(rows)
         elif whole and frames.chunks[0] > 2 * batch:  # Stored by sinogram.
-            block = views, max(1, BATCH_BYTES // (views * columns * dtype.itemsize))
+            block = views, max(1, _BLOCK_BYTES // (views * columns * dtype.itemsize))
         else:
             return held, 0
         self.engine.label = "reordering"
@@ -45,7 +45,9 @@ class Copier:
     def corrected(self, stack: Ref, recipe: Recipe, rows: range, columns: int) -> tuple[Ref, int]:
         """The frames after all that mixes their rows, and the number of their zingers."""
         shape = len(recipe.views), len(rows), columns
-        block = min(max(FEWEST_FRAMES, BATCH_BYTES // (4 * len(rows) * columns)), shape[0]), len(rows)
+        # A block is mostly its own rows and views, and not those that it borrows from around it.
+        height = min(max(8 * recipe.warp.halo(columns), _BLOCK_BYTES // (4 * 64 * columns), 1), len(rows))
+        block = min(max(FEWEST_FRAMES, _BLOCK_BYTES // (4 * height * columns)), shape[0]), height
         self.engine.label = "correcting"
         held = self.engine.put(recipe)
         return self._copy("corrected", shape, np.dtype(np.float32), block, _corrected, stack, held, rows)
@@ -60,7 +62,10 @@ class Copier:
         *args: object,
     ) -> tuple[Ref, int]:
         """Each task makes a ``block`` of views and rows."""
-        engine, grid = self.engine, tuple(math.ceil(n / step) for n, step in zip(shape, block, strict=False))
+        line = block[0] * self.slab_rows * shape[2] * dtype.itemsize
+        band = self.slab_rows * max(1, min(_CHUNK_BYTES // line, block[1] // self.slab_rows))
+        engine, block = self.engine, (block[0], math.ceil(block[1] / band) * band)
+        grid = tuple(math.ceil(size / step) for size, step in zip(shape, block, strict=False))
 
         def index(cell: tuple[int, ...]) -> tuple[slice, ...]:
             return tuple(
@@ -69,17 +74,15 @@ class Copier:
 
         if self.group is None:
             parts = [engine.work(make, *args, *index(cell)) for cell in np.ndindex(grid)]
-            frames, zingers = engine.call(_joined, parts, int(grid[1] > 1)), engine.call(_zingers, parts)
+            frames, zingers = engine.call(_joined, parts, grid[1]), engine.call(_zingers, parts)
             del parts
             return frames, engine.fetch(zingers)[0]
-        line = block[0] * self.slab_rows * shape[2] * dtype.itemsize
-        band = block[1] if grid[1] > 1 else self.slab_rows * max(1, _CHUNK_BYTES // line)
         # Without a checksum, a task reads only its own part of a chunk.
         copy, source = self.group.scratch_array(
             name, shape, dtype, (block[0], band, shape[2]), checksum=False
         )
         ledger, counts = self.group.scratch_array(f"{name}-zingers", grid, int, (1, 1))
-        cells = {(i, j if grid[1] > 1 else 0) for i, j, _ in copy.missing()} | set(ledger.missing())
+        cells = {(i, j * band // block[1]) for i, j, _ in copy.missing()} | set(ledger.missing())
         engine.fetch(
             *[engine.work(_write, copy, ledger, cell, index(cell), make, *args) for cell in sorted(cells)]
         )
@@ -94,8 +97,9 @@ def _corrected(stack: Stack, recipe: Recipe, rows: range, views: slice, part: sl
     return recipe.frames(stack, np.arange(views.start, views.stop), rows[part])
 
 
-def _joined(parts: list[tuple[Array, int]], axis: int) -> Frames:
-    return Frames.of(MemorySource(np.concatenate([values for values, _ in parts], axis), "a copy"), "fyx")
+def _joined(parts: list[tuple[Array, int]], across: int) -> Frames:
+    blocks = [[[values] for values, _ in parts[at : at + across]] for at in range(0, len(parts), across)]
+    return Frames.of(MemorySource(np.block(blocks), "a copy"), "fyx")
 
 
 def _zingers(parts: list[tuple[Array, int]]) -> int:
