@@ -1,8 +1,9 @@
 """Against LSQR.
 
-SciPy's LSQR runs on [A; λL]. It is handed the λ that this package chose, and is stopped at the first
-iteration that is within 1e-3 of the exact minimiser, which no stopping rule could know. Error is this
-package's distance from that minimiser. The noise is 1e-2. The run takes about 4 minutes.
+SciPy's LSQR is handed the λ that this package chose, and is stopped at the first iteration that is within
+1e-3 of the exact minimiser, which no stopping rule could know. It runs on [A; λL], or with `damp=λ` where it
+is timed and L is the identity. Error is this package's distance from that minimiser. The noise is 1e-2
+unless stated. The run takes about 2 minutes.
 """
 
 import shutil
@@ -12,14 +13,15 @@ import time
 import numpy as np
 import scipy.sparse
 import zarr
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
+from scipy.ndimage import gaussian_filter
+from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
 import tsrgsvd_dask as ts
 
-from .out_of_core import cluster
 from .reporting import Run, table
 
 RTOL = 1e-3
+NAMES = ("identity", "first differences")
 
 
 class Reached(Exception):
@@ -27,22 +29,22 @@ class Reached(Exception):
 
 
 def stacked(A, L, lam, on_read=lambda: None):
-    A, m = aslinearoperator(A), A.shape[0]
+    m, At, Lt = A.shape[0], A.T, L.T
 
     def forward(x):
         on_read()
-        return np.concatenate([A.matvec(x), lam * (L @ x)])
+        return np.concatenate([A @ x, lam * (L @ x)])
 
     def backward(y):
         on_read()
-        return A.rmatvec(y[:m]) + lam * (L.T @ y[m:])
+        return At @ y[:m] + lam * (Lt @ y[m:])
 
     return LinearOperator((m + L.shape[0], A.shape[1]), forward, backward, dtype=float)
 
 
-def run_lsqr(operator, b, iterations):
+def run_lsqr(operator, b, iterations, damp=0.0):
     padded = np.pad(b, (0, operator.shape[0] - len(b)))
-    return lsqr(operator, padded, atol=0, btol=0, conlim=0, iter_lim=iterations)[0]
+    return lsqr(operator, padded, damp, atol=0, btol=0, conlim=0, iter_lim=iterations)[0]
 
 
 def iterations_needed(A, L, lam, b, exact, most=20_000):
@@ -63,31 +65,72 @@ def iterations_needed(A, L, lam, b, exact, most=20_000):
     raise RuntimeError(f"LSQR did not reach {RTOL} in {most} iterations")
 
 
-def survey(folder, n, m, order):
-    path = folder / "survey.zarr"
-    try:
-        with cluster(2, "600MB") as client:
-            stored = ts.problems.generate(
-                "gravity3d", path, n, m=m, noise_level=1e-2, chunks=128, overwrite=True
-            )
-            L = ts.regularizers.derivative(stored.grid) if order else ts.regularizers.identity(stored.grid)
-            found = ts.solve(stored.A, stored.b, L, rtol=RTOL, rng=0, client=client, progress=False)
-            given = ts.solve(
-                stored.A, stored.b, L, lam=found.lam, rtol=RTOL, rng=0, client=client, progress=False
-            )
-        # Only LSQR's reads are counted, so it may as well have A in memory.
-        A, b = (zarr.open_array(name, mode="r")[:] for name in (stored.A, stored.b))
-    finally:
-        shutil.rmtree(path, ignore_errors=True)
-    exact = ts.solve(A, b, L, lam=found.lam, rtol=1e-7, rng=1).x
+def penalty(grid, order):
+    return ts.regularizers.derivative(grid) if order else ts.regularizers.identity(grid)
+
+
+def minimiser(A, b, L, lam):
+    """By SciPy's conjugate gradients, far beyond RTOL."""
+    At, K = A.T, (L.T @ L).tocsr()
+    M = LinearOperator(K.shape, lambda x: At @ (A @ x) + lam**2 * (K @ x), dtype=float)
+    x, unfinished = cg(M, At @ b, rtol=1e-11)
+    assert not unfinished
+    return x
+
+
+def error(solutions, exact):
+    assert all(s.converged and s.route == "iterate" for s in solutions)
+    return max(np.linalg.norm(s.x - exact) for s in solutions) / np.linalg.norm(exact)
+
+
+def survey(stored, order, rank):
+    L, options = penalty(stored.grid, order), {"rtol": RTOL, "max_rank": rank, "rng": 0, "progress": False}
+    found = ts.solve(stored.A, stored.b, L, **options)
+    given = ts.solve(stored.A, stored.b, L, lam=found.lam, **options)
+    # Only LSQR's reads are counted, so it may as well have A in memory.
+    A, b = (zarr.open_array(name, mode="r")[:] for name in (stored.A, stored.b))
+    exact = minimiser(A, b, L.tocsr(), found.lam)
     return {
         "shape": A.shape,
-        "rank": found.rank,
         "choosing": found.passes,
         "given": given.passes,
-        "error": max(np.linalg.norm(s.x - exact) for s in (found, given)) / np.linalg.norm(exact),
+        "error": error((found, given), exact),
         "lsqr": 2 * iterations_needed(A, L.tocsr(), found.lam, b, exact) + 1,
     }
+
+
+def best_of_three(function):
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return result, min(times)
+
+
+def blur(side, noise, order, matrix_free):
+    if matrix_free:
+        image = np.kron(ts.problems.blur(side // 8).x.reshape(side // 8, -1), np.ones((8, 8)))
+
+        def product(x):
+            return gaussian_filter(x.reshape(side, side), 1.5, mode="constant").ravel()
+
+        A = forward = LinearOperator((side**2,) * 2, product, product, dtype=float)
+        clean = A @ image.ravel()
+    else:
+        problem = ts.problems.blur(side)
+        A, clean = problem.A, problem.b
+        forward = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float)
+    b, L = ts.problems.add_noise(clean, noise, rng=1), penalty((side, side), order)
+    found, choosing = best_of_three(lambda: ts.solve(A, b, L, rng=0, progress=False))
+    lam, matrix = found.lam, L.tocsr()
+    given, solving = best_of_three(lambda: ts.solve(A, b, L, lam=lam, rng=0, progress=False))
+    exact = minimiser(A, b, matrix, lam)
+    steps = iterations_needed(A, matrix, lam, b, exact)
+    operator, damp = (stacked(A, matrix, lam), 0) if order else (forward, lam)
+    _, theirs = best_of_three(lambda: run_lsqr(operator, b, steps, damp))
+    times = {"lsqr": theirs, "given": solving, "choosing": choosing}
+    return {"steps": steps, "ours": given.passes, "error": error((found, given), exact), **times}
 
 
 def many(folder, name, n, columns):
@@ -103,63 +146,97 @@ def many(folder, name, n, columns):
     ours = (time.perf_counter() - start) / columns
     shutil.rmtree(folder / "F.zarr")
 
-    dense, matrix, theirs, error = A.toarray() if scipy.sparse.issparse(A) else A, L.tocsr(), [], 0
+    dense, matrix, theirs, worst = A.toarray() if scipy.sparse.issparse(A) else A, L.tocsr(), [], 0
     for j in range(3):
         lam = solution.lam[j]
         exact = np.linalg.solve(dense.T @ dense + lam**2 * (matrix.T @ matrix), dense.T @ B[:, j])
-        error = max(error, np.linalg.norm(solution.x[:, j] - exact) / np.linalg.norm(exact))
+        worst = max(worst, np.linalg.norm(solution.x[:, j] - exact) / np.linalg.norm(exact))
         count = iterations_needed(A, matrix, lam, B[:, j], exact)
         start = time.perf_counter()
         run_lsqr(stacked(A, matrix, lam), B[:, j], count)
         theirs.append(time.perf_counter() - start)
-    return {"shape": A.shape, "factoring": factoring, "ours": ours, "lsqr": np.median(theirs), "error": error}
+    return {"shape": A.shape, "factoring": factoring, "ours": ours, "lsqr": np.median(theirs), "error": worst}
 
 
-def main():
-    run = Run("against_lsqr", __doc__)
-    n, m = (16, 400) if run.quick else (36, 4096)
-    surveys = {
-        label: run.job(f"survey-{order}", survey, run.folder, n, m, order)
-        for order, label in ((1, "first differences"), (0, "identity"))
-    }
+def shape(r):
+    return "{:,} × {:,}".format(*r["shape"])
+
+
+def reads(run):
+    n, m, rank = (16, 400, 55) if run.quick else (28, 2025, 110)
+    path = run.folder / "survey.zarr"
+    stored = ts.problems.generate("gravity3d", path, n, m=m, noise_level=1e-2, chunks=128, overwrite=True)
+    rows = []
+    for order in (1, 0):
+        r = run.job(f"survey-{order}", survey, stored, order, rank)
+        counts = (str(r[key]) for key in ("lsqr", "given", "choosing"))
+        ratios = (f"{r['choosing'] / r[key]:.2f}" for key in ("given", "lsqr"))
+        rows.append([NAMES[order], shape(r), *counts, *ratios, f"{r['error']:.0e}"])
+    shutil.rmtree(path)
+    header = [
+        "L",
+        "A",
+        "LSQR's reads",
+        "Reads, λ given",
+        "Reads, λ chosen",
+        "Over λ given",
+        "Over LSQR",
+        "Error",
+    ]
+    return (
+        "### Reads of A on a 3-D gravity survey\n\n`ts.problems.gravity3d`, in Zarr. "
+        f"`max_rank={rank}` stands for "
+        "memory that holds neither a wider sketch nor the short side. An LSQR iteration reads A twice.\n\n"
+    ) + table(header, rows)
+
+
+def in_memory(run):
+    cases = [
+        (48, 1e-3, 0, False),
+        (128, 1e-2, 0, False),
+        (128, 1e-2, 1, False),
+        (256, 1e-2, 0, True),
+        (256, 1e-2, 1, True),
+    ]
+    rows = []
+    for side, noise, order, free in [(48, 1e-2, 0, False), (48, 1e-2, 1, True)] if run.quick else cases:
+        r = run.job(f"blur-{side}-{order}", blur, side, noise, order, free)
+        label = f"{side} × {side}, {'matrix-free' if free else 'sparse'}, noise {noise:g}"
+        ratios = (f"{r[key] / r['lsqr']:.2f}" for key in ("given", "choosing"))
+        rows.append(
+            [
+                label,
+                NAMES[order],
+                str(r["steps"]),
+                f"{r['lsqr']:.2f}",
+                str(r["ours"]),
+                *ratios,
+                f"{r['error']:.0e}",
+            ]
+        )
+    header = [
+        "Image",
+        "L",
+        "LSQR's steps",
+        "LSQR s",
+        "Our steps",
+        "Time over LSQR's",
+        "With λ chosen",
+        "Error",
+    ]
+    return (
+        "### A blur in memory\n\nA Gaussian of σ = 1.5 pixels. Each time is the best of three.\n\n"
+        + table(header, rows)
+    )
+
+
+def repeated(run):
     sizes = {"gravity": 2048, "gravity3d": 20, "blur": 40}
-    repeated = {
+    results = {
         name: run.job(f"many-{name}", many, run.folder, name, *((12, 100) if run.quick else (size, 10_000)))
         for name, size in sizes.items()
     }
-
-    def shape(r):
-        return "{:,} × {:,}".format(*r["shape"])
-
-    reads = table(
-        [
-            "L",
-            "A",
-            "Rank",
-            "LSQR's reads",
-            "Reads, λ given",
-            "Fewer by",
-            "Reads, λ chosen",
-            "Fewer by",
-            "Error",
-        ],
-        [
-            [
-                label,
-                shape(r),
-                str(r["rank"]),
-                str(r["lsqr"]),
-                *(
-                    text
-                    for key in ("given", "choosing")
-                    for text in (str(r[key]), f"{r['lsqr'] / r[key]:.1f}×")
-                ),
-                f"{r['error']:.0e}",
-            ]
-            for label, r in surveys.items()
-        ],
-    )
-    columns = table(
+    return table(
         ["Problem", "A", "Factoring s", "Per column ms", "LSQR ms", "Speed-up", "Error"],
         [
             [
@@ -171,10 +248,14 @@ def main():
                 f"{r['lsqr'] / r['ours']:,.0f}×",
                 f"{r['error']:.0e}",
             ]
-            for name, r in repeated.items()
+            for name, r in results.items()
         ],
     )
-    run.publish({"reads": reads, "columns": columns})
+
+
+def main():
+    run = Run("against_lsqr", __doc__)
+    run.publish({"reads": reads(run), "memory": in_memory(run), "columns": repeated(run)})
 
 
 if __name__ == "__main__":

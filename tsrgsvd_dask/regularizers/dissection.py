@@ -16,7 +16,7 @@ from ..dense.arrays import Array
 #: A region this small is not cut. Its block of the factor is dense, which BLAS more than repays.
 _LEAF = 96
 #: A forecast follows only a sample of the regions while they hold more vertices than this.
-_SAMPLE = 12_000
+_SAMPLE = 3_000
 
 
 class Depth(NamedTuple):

@@ -35,13 +35,16 @@ class Growth:
         if job.A.weights is not None:
             Z = Z.view(np.multiply, Tall.of(Z.engine, Z.edges, (job.A.weights > 0)[:, None]))
         self._data, self._x0 = system.working(batch.b.beside(Z)), batch.x0 and system.working(batch.x0)
-        gradient, self._measured = self._measure(None)
-        gradient = gradient.astype(
-            np.result_type(gradient, np.complex64 if job.L.L.dtype.kind == "c" else "f4")
-        )
-        self._space = Space(job.L.L.gram, gradient, self._measured, shape.capacity, job.A.eps)
         self.serves_larger = isinstance(system.preconditioner, Plain)
-        self._lam = self._with_probes(lam)
+        self._lam, self._capacity, self.breakdowns = self._with_probes(lam), shape.capacity, 0
+        self._start()
+
+    def _start(self) -> None:
+        L, (gradient, self._measured) = self.job.L.L, self._measure(None)
+        gradient = gradient.astype(
+            np.result_type(gradient, np.complex64 if L.dtype.kind == "c" else np.float32)
+        )
+        self._space = Space(L.gram, gradient, self._measured, self._capacity, self.job.A.eps)
         self._y = self._space.solve(self._lam)
         self._total, self._recent = self._measured, np.zeros(self._data.width)
 
@@ -54,9 +57,17 @@ class Growth:
         Z = self._system_for(lam).preconditioner.apply(
             self._tall(space.residuals(before, self._lam)), self._lam
         )
+        if space.cancels:
+            Z = self._tall(space.new_part(_fetched(Z)[0]))
         space.extend(*_fetched(Z, job.A.normal(Z), job.L.gram(Z)))
         self._y, self.steps = space.solve(self._lam), self.steps + 1
         gain, misfit, penalty = space.gains(self._y, before, self._lam)
+        if not np.all(np.abs(misfit) + penalty <= 2 * self._total):
+            # No minimiser is worse than x = x₀, so rounding errors have taken over at this λ.
+            del space, self._space
+            self._start()
+            self.breakdowns += 1
+            return np.inf, np.inf
         if space.is_full:
             self._y = space.restart(self._lam, final)
         if np.any(misfit < _CANCELLED * job.A.eps * self._measured) and job.steps_left > 2:
@@ -67,14 +78,14 @@ class Growth:
         scale = np.minimum(penalty + np.abs(misfit) / job.A.rows, np.abs(misfit))
         scale += (_CANCELLED * job.A.eps) ** 2 * self._total
         # Convergence is about linear, so the gains to come are those of the last part of the run.
-        self._recent = gain + (self._recent - gain) * min(self.steps / 40, 0.7)
+        self._recent = np.minimum(gain + (self._recent - gain) * min(self.steps / 40, 0.7), 5 * gain)
         left = ratio(self._recent, scale) * max(self.steps / 5, 1)
         return float(left[: self._count].max()), float(left[self._count :].mean())
 
     def finish(self, lam: Array, gauge: Gauge, goal: float, stop: float) -> None:
         """Grow until the ``gauge`` vouches for x, or x no longer moves, or ``stop`` steps are left."""
         job, own, moved = self.job, slice(self._count), np.inf
-        while job.steps_left - stop >= 2 and moved > 1e-3 * goal:
+        while job.steps_left - stop >= 2 and moved > 1e-3 * goal and not self.breakdowns:
             y = self._solve(lam)
             x, residual = self.solution(lam), self._tall(self._space.residuals(y, self._lam)[:, own])
             error = gauge.read(ConjugateGradients(self._system_for(lam), x, residual, lam), self._count)[0]

@@ -44,13 +44,17 @@ def search(growth: Growth, rule: Rule, guess: float, floor: float, ceiling: floa
     """Find λ from ``guess``, between ``floor`` and ``ceiling``, before only ``stop`` steps are left."""
     job, node = growth.job, np.zeros(len(rule.values))
     rough, close = _TOLERANCES.get(rule.name, _IN_ONE_KRYLOV_SPACE if growth.serves_larger else _WITH_TRACE)
-    visited, tolerance, since, slow, moves = node[None], rough, 0, False, 0
+    visited, tolerance, since, slow = node[None], rough, 0, False
+    moves = breakdowns = 0
     while True:
         job.begin("choice of λ")
         lam = guess * 2.0**node
         (left, probes), spent = growth.step(lam), job.steps_left - stop < 2
         left = max(left, probes) if needs_trace(rule) else left
         job.record("lambda", 0)
+        if growth.breakdowns > breakdowns and not spent:
+            node, floor, slow = node + _DOWN, max(floor, lam.min() * 2**_DOWN), True
+            visited, breakdowns, since = node[None], growth.breakdowns, growth.steps
         if left > tolerance and not spent:
             if growth.steps - since < _MOST_STEPS:
                 continue
@@ -61,7 +65,7 @@ def search(growth: Growth, rule: Rule, guess: float, floor: float, ceiling: floa
         spectrum = growth.spectrum(floor)
         if not len(spectrum.gamma):
             # A sees nothing that L penalises, or λ has risen far beyond all that it does.
-            return Found(Choice(rule.name, lam, np.sign(node).astype(int)), spectrum, np.zeros(0), True)
+            return Found(Choice(rule.name, lam, np.sign(node).astype(int)), spectrum, np.zeros(0), not spent)
         low, high = spectrum.bounds(1e3, 1e2)
         high = max(min(high, ceiling), low)
         window = np.clip([lam.min() / 2**_DOWN, lam.max() * 2**_UP], low, high)
@@ -81,7 +85,9 @@ def search(growth: Growth, rule: Rule, guess: float, floor: float, ceiling: floa
             node, moves, since = place, moves + 1, growth.steps
 
     on_bound = np.where(choice.lam <= low * 1.01, -1, choice.lam >= high / 1.01) * np.abs(choice.edge)
-    choice = replace(choice, edge=np.where(slow & (on_bound < 0), Edge.TOO_SLOW, on_bound))
+    choice = replace(
+        choice, edge=np.where((slow & (on_bound < 0)) | (breakdowns > 0), Edge.TOO_SLOW, on_bound)
+    )
     grid = np.exp(log_grid(choice.lam[0] / 2, choice.lam[0] * 2**_UP))
     return Found(choice, spectrum, grid, settled)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...blocks.kernels import column_dots
+from ...blocks.qr import thin_qr
 from ...dense.arrays import EPS, Array, adjoint, double, power, ratio
 
 #: On a restart, the solutions that are kept, most needed first: λ times 2 to this power, and whether it is
@@ -14,6 +15,8 @@ _KEPT = (
     *((shift, earlier) for shift in (0, -1) for earlier in (False, True)),
     *((1, False), (-2, False), (-2, True), (1, True), (2, False), (-3, False), (-3, True), (4, False)),
 )
+#: A relative error in the Gram matrices that no number of restarts will make matter.
+_HARMLESS = 1e-11
 #: The basis is turned in slabs of this many entries, so that it is never copied whole.
 _SLAB = 1 << 19
 
@@ -42,7 +45,7 @@ class Space:
         self._V, self._W = np.empty((2, capacity, len(gradient)), gradient.dtype)
         self._seen = self._penalised = self._white = np.zeros((0, 0), dtype)
         self._centre = self._pull = np.zeros((0, len(misfit)), dtype)
-        self._lam, self._older = np.nan, 0
+        self._lam, self._older, self._least_pivot = np.nan, 0, 1.0
 
     @property
     def size(self) -> int:
@@ -51,6 +54,21 @@ class Space:
     @property
     def is_full(self) -> bool:
         return self.size + len(self.misfit) > len(self._V)
+
+    @property
+    def cancels(self) -> bool:
+        """Whether new directions lie so near the space that their products' rounding errors would tell."""
+        return self._eps > _HARMLESS * self._least_pivot
+
+    def new_part(self, Z: Array) -> Array:
+        """Orthonormal directions that span what Z adds, and are M-orthogonal to the space."""
+        k, Z = self.size, Z.astype(self._V.dtype, copy=False)
+        overlap = _inner(self._W[:k], Z.T) + self._lam**2 * _inner(
+            self._V[:k], self._gram(Z).T.astype(Z.dtype)
+        )
+        Q, R = thin_qr(Z - self.vectors(self._white @ (adjoint(self._white) @ overlap)))
+        # What is left of a direction that the space holds is rounding error, and may lie in a null space.
+        return Q * (power(R.diagonal()) > np.finfo(Z.dtype).eps ** 1.5 * column_dots(Z, Z)[: len(R)])
 
     def extend(self, Z: Array, AAZ: Array, KZ: Array) -> None:
         """Add the directions Z, given with their products by AᴴA and LᴴL."""
@@ -70,7 +88,12 @@ class Space:
 
         M = self._seen[:, new] + self._lam**2 * self._penalised[:, new]
         overlap = adjoint(self._white) @ M[:k]
-        fresh = self._whitener(M[k:] - adjoint(overlap) @ overlap)
+        # A direction that leans on the space even after ``new_part`` is rounding error.
+        sound = power(overlap).sum(axis=0) < (0.9 if self.cancels else np.inf)
+        fresh, pivot = _whitener(
+            (M[k:] - adjoint(overlap) @ overlap) * np.outer(sound, sound), self._eps**0.5
+        )
+        self._least_pivot = min(self._least_pivot, pivot)
         added = np.concatenate([-self._white @ (overlap @ fresh), fresh])
         self._older = self._white.shape[1]
         self._white = np.hstack([_lengthened(self._white, new.stop), added])
@@ -79,9 +102,8 @@ class Space:
         """The coordinates of each column's minimiser over the space."""
         if self._lam != lam.min():
             self._lam = lam.min()
-            M = self._seen + self._lam**2 * self._penalised
-            scale = ratio(1, np.sqrt(np.abs(M.diagonal())))[:, None]
-            self._white = scale * self._whitener(scale * M * scale.T)
+            M = adjoint(self._white) @ (self._seen + self._lam**2 * self._penalised) @ self._white
+            self._white = self._white @ _whitener(M, 30 * self._eps * np.abs(M).max(initial=0))[0]
         if lam.max() > self._lam:
             return self._minimisers(self._pencil(self._white), lam)
         return self._centre + self._white @ (adjoint(self._white) @ self._descent(lam))
@@ -163,11 +185,12 @@ class Space:
         X = white @ turn
         return Pencil(X, np.maximum(seen, 0), np.maximum(column_dots(X, self._penalised @ X), 0))
 
-    def _whitener(self, M: Array) -> Array:
-        """T with TᴴMT = I, less the directions that are rounding errors beside a unit diagonal."""
-        values, vectors = np.linalg.eigh(M)
-        firm = values > max(1e-11, 100 * self._eps)
-        return vectors[:, firm] / np.sqrt(values[firm])
+
+def _whitener(M: Array, least: float) -> tuple[Array, float]:
+    """T with TᴴMT = I, less the directions whose eigenvalue is below ``least``; and the least eigenvalue."""
+    values, vectors = np.linalg.eigh(M)
+    firm = values > least
+    return vectors[:, firm] / np.sqrt(values[firm]), float(values.min(initial=1))
 
 
 def _inner(rows: Array, others: Array) -> Array:

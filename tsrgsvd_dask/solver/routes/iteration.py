@@ -118,8 +118,9 @@ class Iteration:
         if start is None or projection is None or start.spectrum is None or not len(start.spectrum.gamma):
             guess = scale = self._balance()
         else:
-            typical = float(np.median(np.minimum(start.choice.lam, start.spectrum.gamma[-1])))
-            guess, scale = max(typical, float(start.spectrum.gamma[0]) / 10), projection.accuracy.scale
+            # The sketch takes the signal that it misses for noise, so its λ is too large.
+            least, scale = float(start.spectrum.gamma[0]), projection.accuracy.scale
+            guess = float(np.clip(np.median(start.choice.lam), least / 10, least))
         floor = max(job.A.eps ** (2 / 3) * scale, self.least_lam)
         guess = max(self.first_lam or guess, floor)
 
