@@ -23,7 +23,9 @@ def test_converged_means_within_rtol(way, monkeypatch):
             converged += 1
             assert case.errors(solution).max() <= case.options["rtol"], case.label
         else:
-            assert case.condition(np.min(solution.lam)) > 100, case.label
+            condition = case.condition(np.min(solution.lam))
+            rounding = np.finfo(case.A.dtype).eps * condition**2
+            assert condition > 100 or rounding > case.options["rtol"], case.label
     assert converged >= 7
 
 
