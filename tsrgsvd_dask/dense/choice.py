@@ -14,6 +14,7 @@ RuleName = Literal["auto", "gcv", "cv", "lcurve", "discrepancy"]
 _PER_COLUMN = ("lam", "edge", "raised", "correlation")
 #: Among many columns with white noise, up to this share may look coloured to one test by chance.
 _CHANCE = 0.04
+_BEYOND = 30.0
 
 
 class Edge(IntEnum):
@@ -45,6 +46,11 @@ class Choice:
     def __post_init__(self) -> None:
         for name in _PER_COLUMN:
             object.__setattr__(self, name, np.resize(getattr(self, name), len(self.lam)))
+
+    @property
+    def judged_at(self) -> Array:
+        """The λ down to which the spectrum must be right: noise shows its colour only beyond the corner."""
+        return self.lam / np.clip(self.raised, 1, _BEYOND)
 
     @staticmethod
     def join(parts: Sequence["Choice"]) -> "Choice":

@@ -108,7 +108,7 @@ def _shared_choice(solver: Solver, feed: Feed, rule: Rule) -> Answer:
         return answer
     total = _pooled(total, map(projection.spectrum, map(feed.batch, others)))
     choice = choose(total, projection.fit)
-    return replace(answer, choice=choice, resolved=projection.resolves(total, choice.lam[:1]))
+    return replace(answer, choice=choice, resolved=projection.resolves(total, choice.judged_at[:1]))
 
 
 def _pooled(first: Spectrum, others: Iterable[Spectrum]) -> Spectrum:

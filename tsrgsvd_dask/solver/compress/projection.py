@@ -174,7 +174,7 @@ class Projection:
         choice = replace(choice, correlation=choice.correlation * (unseen**2 < 0.05 * residual**2))
         truncation = accuracy.truncation(lam, unseen, unfitted)
         rounding = accuracy.rounding(lam, beta, outside_pair, size)
-        resolved = rule.name == "fixed" or self.resolves(spectrum, lam)
+        resolved = rule.name == "fixed" or self.resolves(spectrum, choice.judged_at)
         grid = curve_grid(spectrum, lam)
         grid = grid if sketch.saturated else grid[accuracy.resolves(spectrum, grid)]
         visible = unseen > 100 * accuracy.eps * sketch.sigma[0] * size
