@@ -11,12 +11,16 @@ MOST_OUTSIZED = 16
 _GAP = 1e3
 
 
+def count_outsized(descending: Array) -> int:
+    counts = np.flatnonzero(descending[:-1] > _GAP * descending[1:]) + 1
+    return int(counts[counts <= min(MOST_OUTSIZED, len(descending) / 2)].max(initial=0))
+
+
 def ordinary_share(lengths: Array) -> float:
     """From the lengths of the columns: the norm of those that are not outsized, over the norm of all."""
     lengths = np.sort(lengths[lengths > 0])[::-1]
-    counts = np.flatnonzero(lengths[:-1] > _GAP * lengths[1:]) + 1
-    counts = counts[counts <= min(MOST_OUTSIZED, len(lengths) / 2)]
-    return float(np.linalg.norm(lengths[counts[-1] :]) / np.linalg.norm(lengths)) if counts.size else 1.0
+    count = count_outsized(lengths)
+    return float(np.linalg.norm(lengths[count:]) / np.linalg.norm(lengths)) if count else 1.0
 
 
 def longest_rows(block: Array) -> Array:

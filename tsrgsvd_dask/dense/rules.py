@@ -12,6 +12,7 @@ from .arrays import DATA_DIGITS, Array, require_moderate
 from .choice import Choice, Edge, RuleName
 from .colour import corner_if_coloured, neighbour_correlation
 from .fit import Fit
+from .outsized import count_outsized
 from .search import corner, log_grid, match_residual, minimum, side
 from .spectrum import Spectrum
 
@@ -138,7 +139,12 @@ def _automatic(spectrum: Spectrum, grid: Array, fit: Fit | None) -> Choice:
         # As for A = L = I: nothing tells signal from noise, so the data are believed.
         return Choice("auto", np.full(spectrum.columns, np.exp(grid[0])), np.array([Edge.LOWER]))
     curves = spectrum.on_grid(np.exp(grid))
-    log_lam = minimum(grid, curves.guarded_gcv(), least=minimum(grid, curves.evidence()))
+    likeliest = minimum(grid, curves.evidence())
+    if count := count_outsized(spectrum.gamma[::-1]):
+        # To the likelihood, an outsized column with an ordinary share of b is evidence for a huge λ.
+        rest = spectrum.directions(slice(-count))
+        likeliest = np.minimum(likeliest, minimum(grid, rest.on_grid(np.exp(grid)).evidence()))
+    log_lam = minimum(grid, curves.guarded_gcv(), least=likeliest)
     lam, edge = np.exp(log_lam), side(grid, log_lam)
 
     residual = fit.residual(lam) if fit else None

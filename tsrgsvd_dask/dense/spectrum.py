@@ -61,6 +61,15 @@ class Spectrum:
     def take(self, columns: Array | slice) -> "Spectrum":
         return replace(self, power=self.power[:, columns], outside=self.outside[columns])
 
+    def directions(self, kept: slice) -> "Spectrum":
+        """With the others fitted freely."""
+        gamma, power, gain = (
+            self.gamma[kept],
+            self.power[kept],
+            None if self.gain is None else self.gain[kept],
+        )
+        return replace(self, gamma=gamma, power=power, weights=self.weights[kept], gain=gain)
+
     def pooled(self) -> "Spectrum":
         """All columns as one problem, for a λ that they share."""
         return replace(self, power=self.power.sum(axis=1)[:, None], outside=self.outside.sum()[None])
@@ -75,7 +84,7 @@ class Spectrum:
         gaps = np.flatnonzero(steps > (_GAP if self.rows <= self.unknowns else _GAP**2)) + 1
         for cut in (*gaps[2 * gaps <= len(self.gamma)][::-1], 0):
             lost = self.free + self.weights[:cut].sum()
-            rows, kept = self.rows - round(lost), slice(cut, None)
+            rows = self.rows - round(lost)
             if lost < 0.5 or not 2 < rows < self.unknowns:
                 continue
             nearest = slice(cut, cut + 4)
@@ -83,9 +92,7 @@ class Spectrum:
             hollow = _GAP**2 * (self.outside + self.power[:cut].sum(axis=0)) < lost * level
             if not hollow.any():
                 continue
-            gain = None if self.gain is None else self.gain[kept]
-            rest = replace(self, gamma=self.gamma[kept], power=self.power[kept], weights=self.weights[kept])
-            rest = replace(rest, outside=0 * self.outside, free=0, rows=rows, gain=gain)
+            rest = replace(self.directions(slice(cut, None)), outside=0 * self.outside, free=0, rows=rows)
             if lost > rows / 2 or (cut and steps[cut - 1] < _GAP**2):
                 # Exact data also leave so many zeros, if A is of low rank, or values as small as these.
                 evidence = rest.on_grid(np.geomspace(*rest.bounds(_GAP), 64)).evidence()

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg
 
 import tsrgsvd_dask as ts
 from tests.noise import autoregressive, noisy
@@ -62,13 +63,21 @@ def test_signal_beyond_the_sketch_is_not_taken_for_coloured_noise():
 def test_detrended_wide_data(on_route, route, order):
     rng = np.random.default_rng(0)
     A, L = gaussian(rng, (50, 300)) / np.arange(1, 301), ts.regularizers.derivative(300) if order else None
-    signal = A @ (np.cumsum(gaussian(rng, (300, 6)), axis=0) if order else gaussian(rng, (300, 6)))
-    B = signal + 0.3 * signal.std(axis=0) * gaussian(rng, signal.shape)
+    X = np.cumsum(gaussian(rng, (300, 6)), axis=0) if order else gaussian(rng, (300, 6))
+    B = A @ X + 0.3 * (A @ X).std(axis=0) * gaussian(rng, (50, 6))
     H = scipy.linalg.null_space(np.vander(np.arange(50), 2).T).T
-    expected = ts.gsvd(H @ A, L if order else np.eye(300)).solve(H @ B).lam
-    found = on_route(route, H.T @ H @ A, H.T @ H @ B, L).lam
-    # An iteration's trace is estimated from a few probes.
-    np.testing.assert_allclose(np.log(found), np.log(expected), atol=0.7 if route == "iterate" else 1e-3)
+    expected = ts.gsvd(H @ A, L if order else np.eye(300)).solve(H @ B)
+    found = on_route(route, H.T @ H @ A, H.T @ H @ B, L)
+    assert distance(found.x, X) <= 1.05 * distance(expected.x, X)
+    if route != "iterate":  # There the trace is estimated from a few probes.
+        np.testing.assert_allclose(found.lam, expected.lam, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_signal_at_the_end_of_a_narrow_sketch_is_not_taken_for_noise(on_route):
+    p = ts.problems.heat(200)
+    s = on_route("iterate", p.A, ts.problems.add_noise(p.b, 2e-2, rng=0), ts.regularizers.derivative(200))
+    assert distance(s.x, p.x) < 0.2
 
 
 def stamped(m, n, unit, seed=0):
@@ -97,7 +106,7 @@ def test_time_stamps_in_a_tall_table(store, m, n, chunks, unit):
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3, 1e9], ids=["ks", "s", "ms", "ns"])
-@pytest.mark.parametrize("case", ["wide", "wider", "factorized", "iterating"])
+@pytest.mark.parametrize("case", ["wide", "wider", "factorized", "iterating", "operator"])
 def test_elsewhere_time_stamps_are_solved_for_or_named(tmp_path, case, unit):
     m, n = {"wide": (60, 90), "wider": (170, 600)}.get(case, (300, 40))
     A, b = stamped(m, n, unit)
@@ -105,6 +114,8 @@ def test_elsewhere_time_stamps_are_solved_for_or_named(tmp_path, case, unit):
         if case == "factorized":
             ts.factorize(A, rng=0).save(tmp_path / "F.zarr")
             s = ts.load(tmp_path / "F.zarr").solve(b)
+        elif case == "operator":
+            s = ts.solve(scipy.sparse.linalg.aslinearoperator(A), b, max_rank=10, rng=0)
         else:
             s = ts.solve(A, b, max_rank=10 if case == "iterating" else None, rng=0)
         best = ts.gsvd(A, np.eye(n)).solve(b)

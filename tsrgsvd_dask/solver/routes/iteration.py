@@ -7,6 +7,7 @@ import numpy as np
 
 from ...blocks.random import Stream
 from ...dense.arrays import Array
+from ...dense.outsized import longest_rows, ordinary_share
 from ...dense.rules import Choice, Rule
 from ...stream.resources import local_resources
 from ...stream.tall import Tall
@@ -121,6 +122,7 @@ class Iteration:
             # The sketch takes the signal that it misses for noise, so its λ is too large.
             least, scale = float(start.spectrum.gamma[0]), projection.accuracy.scale
             guess = float(np.clip(np.median(start.choice.lam), least / 10, least))
+            guess = min(guess, scale) if projection.accuracy.share < 1 else guess
         floor = max(job.A.eps ** (2 / 3) * scale, self.least_lam)
         guess = max(self.first_lam or guess, floor)
 
@@ -148,10 +150,14 @@ class Iteration:
         return replace(answer, spectrum=found[0].spectrum, lambdas=found[0].lambdas, resolved=resolved)
 
     def _balance(self) -> float:
-        """‖WA‖_F / ‖L‖_F, from one probe."""
+        """‖WA‖_F / ‖L‖_F, from one probe, without any outsized columns."""
         job = self._job
         probe = job.A.random_columns(job.seed, Stream.ROUNDING, range(1))
-        size_A, size_L = job.A.engine.fetch(job.A.forward(probe).squared_norms(), job.L.squared_norms(probe))
+        seen = job.A.backward(job.A.random_rows(job.seed, Stream.ROUNDING, range(1)))
+        size_A, size_L, *longest = job.A.engine.fetch(
+            seen.squared_norms(), job.L.squared_norms(probe), *seen.map(longest_rows).blocks
+        )
+        size_A = size_A * ordinary_share(np.concatenate(longest)) ** 2
         return float(np.sqrt((size_A[0] or 1.0) / (size_L[0] or 1.0)))
 
 
