@@ -139,17 +139,17 @@ def _automatic(spectrum: Spectrum, grid: Array, fit: Fit | None) -> Choice:
         # As for A = L = I: nothing tells signal from noise, so the data are believed.
         return Choice("auto", np.full(spectrum.columns, np.exp(grid[0])), np.array([Edge.LOWER]))
     curves = spectrum.on_grid(np.exp(grid))
-    likeliest = minimum(grid, curves.evidence())
+    likeliest, ordinary = minimum(grid, curves.evidence()), spectrum
     if count := count_outsized(spectrum.gamma[::-1]):
-        # To the likelihood, an outsized column with an ordinary share of b is evidence for a huge λ.
-        rest = spectrum.directions(slice(-count))
-        likeliest = np.minimum(likeliest, minimum(grid, rest.on_grid(np.exp(grid)).evidence()))
+        # To the likelihood and to the L-curve, an outsized column is the one signal among noise.
+        ordinary = spectrum.directions(slice(-count))
+        likeliest = np.minimum(likeliest, minimum(grid, ordinary.on_grid(np.exp(grid)).evidence()))
     log_lam = minimum(grid, curves.guarded_gcv(), least=likeliest)
     lam, edge = np.exp(log_lam), side(grid, log_lam)
 
     residual = fit.residual(lam) if fit else None
     correlation = 0 * lam if residual is None else neighbour_correlation(spectrum, lam, residual)
-    bend = np.minimum(corner_if_coloured(spectrum, lam, correlation), np.exp(grid[-1]))
+    bend = np.minimum(corner_if_coloured(ordinary, lam, correlation), np.exp(grid[-1]))
     raised = bend > lam
     return Choice(
         "auto", np.maximum(lam, bend), np.where(raised, Edge.INSIDE, edge), raised * bend / lam, correlation

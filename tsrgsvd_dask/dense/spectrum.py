@@ -84,10 +84,9 @@ class Spectrum:
         gaps = np.flatnonzero(steps > (_GAP if self.rows <= self.unknowns else _GAP**2)) + 1
         for cut in (*gaps[2 * gaps <= len(self.gamma)][::-1], 0):
             lost = self.free + self.weights[:cut].sum()
-            rows = self.rows - round(lost)
-            if lost < 0.5 or not 2 < rows < self.unknowns:
+            if not (lost >= 0.5 and 2 < self.rows - lost < self.unknowns):
                 continue
-            nearest = slice(cut, cut + 4)
+            rows, nearest = self.rows - round(lost), slice(cut, cut + 4)
             level = self.power[nearest].sum(axis=0) / self.weights[nearest].sum()
             hollow = _GAP**2 * (self.outside + self.power[:cut].sum(axis=0)) < lost * level
             if not hollow.any():

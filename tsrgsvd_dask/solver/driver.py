@@ -122,8 +122,10 @@ class Driver:
     def _facts(self, request: Request, way: Way | None, answer: Answer | None) -> Facts:
         job, options, known = self.job, self._options, self._known
         unsketched = not (known.projection or options.rank or options.tol)
-        # A sketch that leaves out only the rounding errors of double precision cannot be bettered.
-        exhausted = known.projection and known.projection.sketch.saturated and job.A.eps < 1e-10
+        # A sketch that leaves out only the rounding errors of double precision cannot be bettered,
+        # unless they are those of outsized columns.
+        held = known.projection
+        exhausted = held and held.sketch.saturated and held.accuracy.share == 1 and job.A.eps < 1e-10
         offer = None if exhausted else self._short_siding.offer
         return Facts(
             options,

@@ -82,7 +82,7 @@ def test_signal_at_the_end_of_a_narrow_sketch_is_not_taken_for_noise(on_route):
 
 def stamped(m, n, unit, seed=0):
     rng = np.random.default_rng(seed)
-    A = gaussian(rng, (m, n))
+    A = gaussian(rng, (m, n)) * (1 if m > n else 10 / np.arange(1, n + 1))
     b = A[:, :-1] @ gaussian(rng, n - 1) + gaussian(rng, m)
     A[:, -1] = unit * (1.7e9 + 1e7 * rng.random(m))
     return A, b
