@@ -139,6 +139,8 @@ class Driver:
             preconditioned=known.stale or bool(unsketched and job.A.matrix.preconditioner),
             sketch=self._sketch_facts(answer) if answer else None,
             last=self._outcome(way, answer) if way and answer else None,
+            # An iteration validates only by refitting, and converges badly beside outsized columns.
+            effort=EFFORT if request.rule.name == "cv" or (held and held.accuracy.share < 1) else 1.0,
             short=Offer(offer.cost, offer.reads) if offer else None,
             sketched=known.projection is not None,
             shortened=self._short_siding.taken is not None

@@ -9,7 +9,7 @@ from tsrgsvd_dask.solver.routes import short_side
 
 @pytest.fixture
 def on_route(monkeypatch):
-    """``solve`` on the named route alone, with A in ``chunks`` if they are given."""
+    """``solve`` on the named route alone, or as "planned", with A in ``chunks`` if they are given."""
 
     def solve(route, A, *arguments, chunks=None, **options):
         def decide(facts):
@@ -24,7 +24,7 @@ def on_route(monkeypatch):
         with monkeypatch.context() as patch:
             if route == "iterate":
                 options["max_rank"] = 8
-            else:
+            elif route != "planned":
                 patch.setattr("tsrgsvd_dask.solver.driver.decide", decide)
             if route in ("double", "triangle"):
                 patch.setattr(short_side, "short_sides", offers)

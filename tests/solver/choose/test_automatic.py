@@ -24,7 +24,7 @@ def median_error(X, x):
 @pytest.mark.parametrize(
     ("route", "m", "n"),
     [
-        ("sketch", 300, 200),
+        ("planned", 300, 200),
         ("double", 300, 200),
         ("triangle", 300, 200),
         ("double", 200, 300),
