@@ -121,6 +121,7 @@ def test_elsewhere_time_stamps_are_solved_for_or_named(tmp_path, case, unit):
         best = ts.gsvd(A, np.eye(n)).solve(b)
     if s.converged:
         assert explained(A, b, s.x, np.eye(n), s.lam) < 1e-2
-        assert distance(s.x, best.x) < 0.1
+        # An iteration's λ rests on a trace from a few probes.
+        assert abs(np.log(s.lam / best.lam)) < (1 if s.route == "iterate" else 0.01)
     else:
         assert unit > 1 and "outsized-columns" in codes(s)

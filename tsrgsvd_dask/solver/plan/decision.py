@@ -150,7 +150,14 @@ class Facts:
     def short_cost(self) -> float:
         """Infinite where it does not fit, or where the sketch, which squares nothing, is whole at once."""
         storage, full = self.costs.storage, self.room.full
-        if storage.local and full <= self.room.limit and self.costs.sketch(0, full) <= _INSTANT:
+        # Unlike a sketch, a Gram matrix keeps the columns that outsized ones would drown.
+        drowned = self.last and self.last.limit is Limit.PRECISION and not self.last.resolved
+        if (
+            storage.local
+            and full <= self.room.limit
+            and self.costs.sketch(0, full) <= _INSTANT
+            and not drowned
+        ):
             return inf
         return self.short.cost if self.short and self.short.reads <= self.passes_left else inf
 
