@@ -14,7 +14,9 @@ NumPy's `eigh` and GCV on 100 values of λ, and scikit-learn's `RidgeCV` on 30. 
 The run needs Linux, about 4 minutes and 5 GB of disk.
 """
 
+import multiprocessing
 import shutil
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 
 import dask
@@ -26,7 +28,7 @@ import zarr
 import tsrgsvd_dask as ts
 
 from .out_of_core import cluster, reset_peak, timed, vitals
-from .peers.measuring import _in_own_process, _status, typical_seconds
+from .peers.measuring import _status, typical_seconds
 from .reporting import Run, rounded, table
 
 MIB = 2**20
@@ -75,6 +77,12 @@ def watched_solve(client, path, b, L):
         "planned client": route.peak_client_bytes,
         "scratch": route.scratch_bytes,
     }
+
+
+def in_fresh_process(function, *arguments):
+    """So that the client's memory holds nothing of an earlier job."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def warm(client):
@@ -159,7 +167,7 @@ def main():
             jobs[f"1,024 × {n:,} by {side}, {L}"] = (wide, 1024, (32 // scale, 64, 64), chunks, order)
     rows = []
     for index, (label, (function, *arguments)) in enumerate(jobs.items()):
-        r = run.job(f"stored-{index}", _in_own_process, function, run.folder, *arguments)
+        r = run.job(f"stored-{index}", in_fresh_process, function, run.folder, *arguments)
         memory = [f"{r[who] / MIB:.0f} / {r['planned ' + who] / MIB:.0f}" for who in ("worker", "client")]
         route = f"{r['route']}{'' if r['converged'] else ', not converged'}"
         times = map(rounded, (r["seconds"], r["peer"], r["seconds"] / r["peer"], r["distance"]))
