@@ -16,8 +16,8 @@ from .dissection import elimination_tree
 
 #: A pivot this small beside its diagonal entry is pinned. Pinning too much costs memory, not accuracy.
 _LEAST_PIVOT = 1e-8
-#: Columns are transposed in groups that stay in the processor's cache.
-_GROUP = 32
+#: Rows are put in order in groups of this many numbers, which stay in the processor's cache.
+_CACHED = 1 << 16
 
 
 class _Front(NamedTuple):
@@ -30,9 +30,12 @@ class _Front(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cholesky:
-    """C with CCᴴ = K⁻¹ on the vertices that are not pinned. Its columns ``vacant`` are zero."""
+    """C with CCᴴ = K⁻¹ on the vertices that are not pinned. Its columns ``vacant`` are zero.
 
-    order: Array
+    ``place`` is each vertex's position in the order of elimination, and so its column of C.
+    """
+
+    place: Array
     scale: Array
     fronts: list[_Front]
     vacant: Array
@@ -52,18 +55,14 @@ class Cholesky:
             scaled = csr_array(diags_array(scale) @ K @ diags_array(scale))
             fronts = _factor(scaled[order][:, order], [(len(own), children) for own, children in tree])
         firm = np.concatenate([front.block.diagonal() for front in fronts]) if fronts else scale
-        return cls(order, scale[order, None], fronts, np.flatnonzero(firm == 0), K.dtype)
+        return cls(np.argsort(order), scale[:, None], fronts, np.flatnonzero(firm == 0), K.dtype)
 
     def adjoint_times(self, X: Array) -> Array:
         """CᴴX, in the precision of X."""
         Y = np.empty(X.shape, self._type_for(X))
-        scale = self.scale.astype(Y.real.dtype)
-        if X.flags.c_contiguous:
-            np.take(X.astype(Y.dtype, copy=False), self.order, axis=0, out=Y, mode="clip")
-        else:
-            for start in range(0, X.shape[1], _GROUP):
-                Y[:, start : start + _GROUP] = X.T[start : start + _GROUP].take(self.order, axis=1).T
-        Y *= scale
+        scale, step = self.scale.astype(Y.real.dtype), max(_CACHED // max(X.shape[1], 1), 16)
+        for rows in (slice(start, start + step) for start in range(0, len(X), step)):
+            Y[self.place[rows]] = X[rows] * scale[rows]
         work = self._as_factor(Y)
         for own, boundary, block in self.fronts:
             product = block.astype(work.dtype, copy=False) @ work[own]
@@ -78,8 +77,9 @@ class Cholesky:
         for own, boundary, block in reversed(self.fronts):
             known = np.concatenate([work[own], work[boundary]])
             work[own] = adjoint(block.astype(work.dtype, copy=False)) @ known
+        X = X[self.place]
         X *= self.scale.astype(X.real.dtype)
-        return X[np.argsort(self.order)]
+        return X
 
     def _type_for(self, X: Array) -> np.dtype[np.generic]:
         return np.result_type(X, np.complex64 if self.dtype.kind == "c" else np.float32)

@@ -126,7 +126,7 @@ def _soft_modes(L: Matrix, firm: Cholesky) -> tuple[Array, Array]:
     S = np.zeros((L.shape[1], count), L.dtype)
     if not count:
         return S, np.zeros(0)
-    S[firm.order[firm.vacant], np.arange(count)] = 1
+    S[np.argsort(firm.place)[firm.vacant], np.arange(count)] = 1
     # The residual is taken through L, so each round wins back digits that K has lost.
     for last in (False, False, True):
         S -= firm.times(firm.adjoint_times((L.T @ (L @ S).conj()).conj()))
