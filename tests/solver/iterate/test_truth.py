@@ -75,3 +75,14 @@ def test_a_minorant_lies_below_the_penalty(name, factored):
 
 def test_a_grid_with_a_missing_edge_is_no_grid():
     assert as_penalty(derivative((10, 12)).tocsr()[1:], 120).minorant(False) is None
+
+
+@pytest.mark.parametrize("noise", [1e-1, 1e-2])
+@pytest.mark.parametrize("order", [0, 1])
+def test_the_residual_meets_the_noise_although_the_search_overshoots(order, noise, monkeypatch):
+    iterate_only(monkeypatch)
+    problem = ts.problems.gravity3d(12, m=400)
+    b, L = ts.problems.add_noise(problem.b, noise, rng=1), derivative(problem.grid) if order else None
+    level = np.linalg.norm(b - problem.b)
+    solution = ts.solve(problem.A, b, L, noise=level, rng=0)
+    assert np.linalg.norm(problem.A @ solution.x - b) == pytest.approx(level, rel=5e-3)

@@ -76,19 +76,18 @@ class Diagonal(Preconditioner):
         return R.by_columns(R.edges, _divide, self._L.ref, self._profile, lam)
 
 
-def sketched(projection: Projection, stale: bool) -> Preconditioner:
-    """The preconditioner from a sketch that misses much of A.
+def needs_damping(projection: Projection) -> bool:
+    """Whether the damped inverse is the better one, for a sketch that misses much of A.
 
     Where E is far from diagonal, as in a survey, M̃⁻¹ leaves a cluster at 1 that any damping would spread.
     """
     tail, L, pair = projection.sketch.tail, projection.space.L, projection.space.pair
-    if stale or pair.shared_null_space.size or not np.isfinite(projection.accuracy.tail.outside):
-        return DampedSketchInverse(projection)
+    if pair.shared_null_space.size or not np.isfinite(projection.accuracy.tail.outside):
+        return True
     G, k = tail.by_columns(tail.edges, _transform, L.ref), tail.width
     gram, diagonal = G.engine.fetch(G.inner(G), G.map(_row_energies, width=1).squared_norms())
     whole = power(gram - np.diag(gram.diagonal())).sum() * k / (k - 1)
-    spread = diagonal[0] / (1 + 2 / k) < _MOSTLY_DIAGONAL * whole
-    return SketchInverse(projection) if spread else DampedSketchInverse(projection)
+    return bool(diagonal[0] / (1 + 2 / k) >= _MOSTLY_DIAGONAL * whole)
 
 
 def unsketched(job: Job) -> Preconditioner:

@@ -16,9 +16,9 @@ from .growth import Growth
 
 #: How near its minimum the objective must be to move on from a λ, and to settle there. Rules that take a
 #: trace are no more exact than their probes; the others need none, and can be held to more.
-_TOLERANCES = {"discrepancy": (0.5, 0.003), "lcurve": (0.01, 0.003)}
+_TOLERANCES = {"discrepancy": (0.1, 0.003), "lcurve": (0.01, 0.003)}
 _WITH_TRACE, _IN_ONE_KRYLOV_SPACE = (0.3, 0.01), (0.5, 0.05)
-#: In factors of 2: how near the choice the space is grown in the end, and how often it may follow it.
+#: How near the choice the space is grown in the end, in factors of 2. It doubles after so many moves.
 _NEAR, _MOST_MOVES = 0.3, 3
 #: How far the rule may look, and so λ may move, in factors of 2.
 _DOWN, _UP = 2, 4
@@ -71,14 +71,18 @@ def search(growth: Growth, rule: Rule, guess: float, floor: float, ceiling: floa
         window = np.clip([lam.min() / 2**_DOWN, lam.max() * 2**_UP], low, high)
         choice = rule.choose(spectrum, (window[0], window[1]))
         place, ends = np.log2(choice.lam / guess), np.log2(np.array([low, high]) / guess)
-        target = _next_node(node, visited, place, ends, growth.serves_larger)
+        # A space that serves larger λ has forgotten the points that it left.
+        target = _next_node(
+            node, node[None] if growth.serves_larger else visited, place, ends, growth.serves_larger
+        )
         target = np.where(spectrum.power.any(axis=0), target, node)
         arrived = np.array_equal(target, node)
-        near = growth.serves_larger or moves >= _MOST_MOVES or np.abs(place - node).max() <= _NEAR
+        near = growth.serves_larger or np.abs(place - node).max() <= _NEAR * 2 ** (moves // _MOST_MOVES)
         settled = arrived and near and left <= close
         if spent or settled:
             break
-        tolerance = close if arrived else rough
+        # The rule looks again on the way to a close fit, in case the rough one has misled it.
+        tolerance = max(close, left / 4) if arrived else rough
         if not arrived:
             node, visited, since = target, np.vstack([visited, target]), growth.steps
         elif not near:

@@ -16,7 +16,13 @@ from ..iterate.conjugate_gradients import System
 from ..iterate.error_estimates import Better, Bound, Calibration, FromBelow, Gauge, Sentinels
 from ..iterate.growth import Growth
 from ..iterate.lower_bound import LowerBound
-from ..iterate.preconditioners import Preconditioner, SketchInverse, sketched, unsketched
+from ..iterate.preconditioners import (
+    DampedSketchInverse,
+    Preconditioner,
+    SketchInverse,
+    needs_damping,
+    unsketched,
+)
 from ..iterate.refinement import MARGIN, Refinement
 from ..iterate.search import needs_trace, search
 from ..job import Answer, Batch, Job
@@ -29,6 +35,8 @@ from .interface import Known, Request
 
 #: With fewer steps than this to spend, no space is grown.
 _FEWEST_STEPS = 6
+#: Past this trace of EM̃⁻¹Eᴴ, λ is as good as 0 and M̃⁻¹ is no model of M⁻¹.
+_MOST_MISSED = 1e10
 
 
 class Iteration:
@@ -73,8 +81,9 @@ class Iteration:
 
     def _system(self, lam: Array) -> System:
         projection = self._known.projection
-        exact = projection is not None and self._known.nearly_resolves(lam)
-        return System(self._job, SketchInverse(projection) if projection and exact else self._tools.inexact)
+        if projection and (self._known.nearly_resolves(lam) or self._tools.undamped(lam)):
+            return System(self._job, SketchInverse(projection))
+        return System(self._job, self._tools.inexact)
 
     def _bound(self, lam: Array) -> Gauge | None:
         if self._known.projection and self._known.nearly_resolves(lam):
@@ -172,7 +181,18 @@ class _Tools:
 
     @cached_property
     def inexact(self) -> Preconditioner:
-        return sketched(self.projection, self._stale) if self.projection else unsketched(self._job)
+        return DampedSketchInverse(self.projection) if self.projection else unsketched(self._job)
+
+    def undamped(self, lam: Array) -> bool:
+        """Whether M̃⁻¹ itself is the better preconditioner, although the sketch misses much."""
+        projection = self.projection
+        if projection is None or self._stale or projection.accuracy.missed(lam).max() > _MOST_MISSED:
+            return False
+        return not self._needs_damping
+
+    @cached_property
+    def _needs_damping(self) -> bool:
+        return self.projection is None or needs_damping(self.projection)
 
     @cached_property
     def bound(self) -> LowerBound | None:
