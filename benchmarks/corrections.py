@@ -24,6 +24,7 @@ ASKED = {"delta_beta": 20, "energy": 25, "propagation": 10, "pixel_size": "2um",
 RUNS = {
     "clean, `--no-correct all`": (False, {"no_correct": "all"}),
     "clean": (False, {}),
+    "clean, without four views": (False, {"no_correct": "all", "exclude": "90:94"}),
     "faulty": (True, {}),
     "faulty, with phase retrieval and beam hardening": (True, ASKED),
 }
@@ -31,8 +32,9 @@ RUNS = {
 
 def write_scan(path, slices, size, views, faulty):
     rng, angles = np.random.default_rng(0), np.arange(views) * 180 / views
-    lines, columns = sinogram(angles, size, 0.45 * size, ellipses=HEAD) * 6 / size, np.arange(size)
+    lines = sinogram(angles, size, 0.45 * size, ellipses=HEAD) * 6 / size
     shifts = faulty * np.tan(np.radians(1)) * (np.arange(slices) - (slices - 1) / 2)
+    phases = np.exp(-2j * np.pi * np.outer(shifts, np.fft.rfftfreq(size)))
     beam = BEAM * np.linspace(1, 0.7 if faulty else 1, views)
     beam[views // 2 : views // 2 + 4 * faulty] = 0
 
@@ -45,7 +47,7 @@ def write_scan(path, slices, size, views, faulty):
             "exchange/data", (views, slices, size), np.uint16, chunks=(1, slices, size)
         )
         for view, line in enumerate(lines):
-            frame = counts(beam[view] * np.exp(-np.interp(columns - shifts[:, None], columns, line)))
+            frame = counts(beam[view] * np.exp(-np.fft.irfft(np.fft.rfft(line) * phases, size)))
             frame.flat[rng.integers(frame.size, size=rng.poisson(1e-4 * frame.size * faulty))] = 65535
             data[view] = frame
         flats = counts(np.full((20, slices, size), BEAM / (1 + faulty)))
@@ -73,7 +75,7 @@ def job(shape, faulty, options):
 
 def main():
     run = Run("corrections", __doc__)
-    shape = (48, 256, 180) if run.quick else (64, 1024, 750)
+    shape = (32, 128, 180) if run.quick else (64, 1024, 750)
     found = [run.job(f"time-{i}", job, shape, *RUNS[name]) for i, name in enumerate(RUNS)]
     times = [
         [
@@ -84,7 +86,7 @@ def main():
         ]
         for name, r in zip(RUNS, found, strict=True)
     ]
-    depths = (48, 192) if run.quick else (256, 1024)
+    depths = (8, 16) if run.quick else (384, 1152)
     peaks = [run.job(f"memory-{depth}", job, (depth, 256, 180), True, ASKED)["peak"] for depth in depths]
     memory = [
         [str(depth), f"{peak:.0f}", f"{peak / peaks[0]:.2f}"]

@@ -137,9 +137,9 @@ class Recipe:
             values, found = self._normalized(raw[:, start : start + step], read, own, *stack.fields(block))
             result[:, start : start + step] = values if len(own) == len(read) else values[own]
             zingers += int(found[np.isin(block, rows)].sum())
-        if self.warp:
-            for frame, view in zip(result, which, strict=True):
-                frame[: len(rows)] = self.warp.apply(frame, view, held, rows, self.log)
+        step = max(1, _BLOCK_VALUES // result[0].size)
+        for some in (slice(start, start + step) for start in range(0, len(which) * bool(self.warp), step)):
+            result[some, : len(rows)] = self.warp.apply(result[some], which[some], held, rows, self.log)
         return result[:, : len(rows)], zingers
 
     @cached_property

@@ -10,11 +10,12 @@ from ..geometry.domain import Array
 from .center import Axis
 from .preprocess import filled
 from .recipe import Recipe, Stack, angular_order
+from .warp import Warp
 
 #: A lean that moves the axis by fewer columns than this over all slices is left alone.
 _LEAST = 0.4
 #: Views that are enough to refine a lean.
-_VIEWS = 128
+_VIEWS = 96
 
 
 def centers_by_row(sinograms: Array, rows: Sequence[range], axis: Axis, binning: int) -> Floats:
@@ -49,24 +50,31 @@ def refined(
     """
     picks = np.linspace(0, len(recipe.views) - 1, _VIEWS).round().astype(int)
     few = recipe.only(np.unique(angular_order(recipe.degrees)[picks]))
-    axis, warp = axis_for(few.degrees), recipe.warp
+    axis, warp, columns = axis_for(few.degrees), few.warp, stack.frames.shape[2]
+    halo = replace(warp, slope=1.5 * warp.slope).halo(columns)
+    bands = [
+        range(max(own.start - halo, stack.rows.start), min(own.stop + halo, stack.rows.stop)) for own in rows
+    ]
+    if sum(map(len, bands)) > bands[-1].stop - bands[0].start:
+        bands = [range(bands[0].start, bands[-1].stop)] * len(rows)
+    plain, held = replace(few, warp=Warp()), {}
+    for band in set(bands):
+        held[band] = plain.frames(stack, np.arange(len(few.views)), band)[0]
+        for frame in held[band]:
+            frame[:] = filled(-np.log(frame) if recipe.log else frame)
 
-    def straightened(rolled: bool = True) -> Array:
-        trial = replace(few, warp=replace(few.warp, rolled=rolled))
-        return np.concatenate([trial.sinograms(stack, own)[0] for own in rows])
+    def straightened(warp: Warp) -> Array:
+        lines = zip(bands, rows, strict=True)
+        return np.stack([warp.sketch(held[band], band, (own[0] + own[-1]) / 2) for band, own in lines])
 
-    sheared, rolled = straightened(rolled=False), straightened()
-    misfits = [axis.locate([filled(each) for each in trial])[1] for trial in (sheared, rolled)]
-    flat = misfits[0] < 0.5 * misfits[1]
-    warp, trial, scatter = replace(warp, rolled=not flat), sheared if flat else rolled, np.inf
+    misfits = [axis.locate(list(straightened(replace(warp, rolled=flag))))[1] for flag in (False, True)]
+    warp, scatter = replace(warp, rolled=misfits[0] >= 0.5 * misfits[1]), np.inf
     for _ in range(4 * free):
-        points = centers_by_row(trial, rows, axis, recipe.binning[1])
+        points = centers_by_row(straightened(warp), rows, axis, 1)
         if len(points) < 3:
             break
         slope, column, scatter = line_through(points, warp.pivot[0])
         if abs(slope) * np.ptp(points[:, 0]) < max(0.04, scatter):
             break
         warp = replace(warp, slope=warp.slope + slope, pivot=(warp.pivot[0], column))
-        few = replace(few, warp=replace(few.warp, slope=warp.slope, pivot=warp.pivot))
-        trial = straightened(warp.rolled)
-    return replace(recipe, warp=warp), scatter
+    return replace(recipe, warp=replace(warp, across=recipe.warp.across, down=recipe.warp.down)), scatter

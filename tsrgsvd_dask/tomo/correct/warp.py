@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import scipy.fft
@@ -59,61 +60,85 @@ class Warp:
         moved = lean + max(map(abs, self.down), default=0)
         return math.ceil(_TAIL * self.blur[0] + moved + 2 * bool(moved))
 
-    def apply(self, frame: Array, view: int, held: range, wanted: range, log: bool) -> Array:
-        """The ``wanted`` rows of a frame of the ``held`` rows. Beyond its edges, it goes on as it ends."""
-        masked = np.isnan(frame)
-        if masked.all():
-            return frame[: len(wanted)]
-        frame = filled(frame) if masked.any() else frame
+    def apply(self, frames: Array, views: Array, held: range, wanted: range, log: bool) -> Array:
+        """The ``wanted`` rows of frames of the ``held`` rows. Beyond their edges, they go on as they end."""
+        masked = np.isnan(frames)
+        if spoilt := masked.any():
+            frames = np.stack([filled(frame) for frame in frames])
         if self.blur[1]:
-            frame = _retrieve(frame, self.blur)
+            frames = _retrieve(frames, self.blur)
         if log:  # Ringing in an intensity would swamp its darkest parts.
-            frame = np.log(np.maximum(frame, 1e-12))
+            frames = np.log(np.maximum(frames, 1e-12))
+        across, down = self._motions(views)
         if self.slope or self.across:
-            shifts = self.slope * (np.array(held) - self.pivot[0]) + (self.across[view] if self.across else 0)
-            frame = shifted(frame, shifts)
-            if masked.any():
-                origins = np.arange(frame.shape[1]) + shifts.round().astype(int)[:, None]
-                masked = np.take_along_axis(masked, origins.clip(0, frame.shape[1] - 1), axis=1)
-        drop = self._lean * (np.arange(frame.shape[1]) - self.pivot[1]) + (
-            self.down[view] if self.down else 0
-        )
-        frame, masked = _dropped(frame, masked, drop, wanted.start - held.start, len(wanted))
-        return np.where(masked, np.nan, np.exp(frame) if log else frame)
+            shifts = self.slope * (np.array(held) - self.pivot[0]) + across
+            frames = shifted(frames, shifts)
+            if spoilt:
+                origins = np.arange(frames.shape[2]) + shifts.round().astype(int)[..., None]
+                masked = np.take_along_axis(masked, origins.clip(0, frames.shape[2] - 1), axis=2)
+        drops = wanted.start - held.start + self._lean * (np.arange(frames.shape[2]) - self.pivot[1]) + down
+        parts = [slice(None)] if len(drops) == 1 else [slice(i, i + 1) for i in range(len(drops))]
+        result = np.concatenate([_dropped(frames[part], drops[part][0], len(wanted)) for part in parts])
+        result = np.exp(result) if log else result
+        if spoilt:
+            origins = np.arange(len(wanted))[:, None] + drops.round().astype(int)[:, None]
+            result[np.take_along_axis(masked, origins.clip(0, len(held) - 1), axis=1)] = np.nan
+        return result
+
+    def sketch(self, frames: Array, held: range, row: float) -> Array:
+        """One row of all views without phase retrieval, interpolated linearly: rough, but quick."""
+        (across, down), columns = self._motions(np.arange(len(frames))), np.arange(frames.shape[2])
+        y = (row + self._lean * (columns - self.pivot[1]) + down).clip(held.start, held.stop - 1)
+        lower, result = np.floor(y).astype(int), np.zeros((len(frames), len(columns)), np.float32)
+        for line, weight in ((lower, 1 - (y - lower)), (np.minimum(lower + 1, held.stop - 1), y - lower)):
+            x = (columns + self.slope * (line - self.pivot[0]) + across).clip(0, columns[-1])
+            left = np.minimum(x.astype(int), columns[-1] - 1)
+            pair = [frames[np.arange(len(frames))[:, None], line - held.start, left + i] for i in (0, 1)]
+            result += weight * (pair[0] + (x - left) * (pair[1] - pair[0]))
+        return result
+
+    def _motions(self, views: Array) -> tuple[Array, Array]:
+        """Across and down, each as (views, 1), or as (1, 1) if there is none."""
+        across, down = (np.take(each, views) if each else np.zeros(1) for each in (self.across, self.down))
+        return across[:, None], down[:, None]
 
 
-def _retrieve(frame: Array, blur: tuple[float, float]) -> Array:
-    """The cosine transform mirrors the frame at its edges, so that one side does not leak into the other."""
-    k_y, k_x = (
-        np.arange(n, dtype=np.float32) * (np.pi * ell / n) for n, ell in zip(frame.shape, blur, strict=True)
+def _retrieve(frames: Array, blur: tuple[float, float]) -> Array:
+    """The cosine transform mirrors a frame at its edges, so that one side does not leak into the other."""
+    sides = zip(frames.shape[1:], blur, strict=True)
+    k_y, k_x = (np.arange(n, dtype=np.float32) * (np.pi * length / n) for n, length in sides)
+    return scipy.fft.idctn(
+        scipy.fft.dctn(frames, axes=(1, 2)) / (1 + k_y[:, None] ** 2 + k_x**2), axes=(1, 2)
     )
-    return scipy.fft.idctn(scipy.fft.dctn(frame) / (1 + k_y[:, None] ** 2 + k_x**2))
 
 
 def shifted(lines: Array, shifts: Array) -> Array:
-    """Line i at the columns j + shifts[i]. A shift of phase neither blurs it nor colours its noise."""
-    columns = lines.shape[1]
+    """Each line at the columns j + its shift. A shift of phase neither blurs it nor colours its noise."""
+    columns = lines.shape[-1]
     margin = min(math.ceil(np.abs(shifts).max()), columns) + 1
     period = scipy.fft.next_fast_len(columns + 2 * margin + 16, real=True)
     ramp = np.pad(np.linspace(0, 1, period - columns - 2 * margin, dtype=np.float32), margin, mode="edge")
-    padded = np.hstack([lines, lines[:, -1:] * (1 - ramp) + lines[:, :1] * ramp])
-    turns = np.outer(shifts.clip(-columns, columns), scipy.fft.rfftfreq(period))
+    padded = np.concatenate([lines, lines[..., -1:] * (1 - ramp) + lines[..., :1] * ramp], axis=-1)
+    turns = shifts.clip(-columns, columns)[..., None] * scipy.fft.rfftfreq(period)
     phase = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-    spectrum = scipy.fft.rfft(padded) * (np.cos(phase) + 1j * np.sin(phase))
-    return scipy.fft.irfft(spectrum, period)[:, :columns]
+    spectrum = scipy.fft.rfft(padded)
+    spectrum *= np.cos(phase) + 1j * np.sin(phase)
+    return scipy.fft.irfft(spectrum, period)[..., :columns]
 
 
-def _dropped(frame: Array, masked: Array, drop: Array, first: int, rows: int) -> tuple[Array, Array]:
-    """Column j at the rows ``first`` + i + drop[j], by Catmull–Rom interpolation, and its mask."""
-    if not drop.any():
-        return frame[first : first + rows], masked[first : first + rows]
-    whole = np.floor(drop).astype(int)
+def _dropped(frames: Array, drop: Array, rows: int) -> Array:
+    """Column j at the rows i + drop[j], by Catmull–Rom interpolation."""
+    whole, last = np.floor(drop).astype(int), frames.shape[1] - 1
     t = (drop - whole).astype(np.float32)
-    origins = (first + np.arange(-1, rows + 2)[:, None] + whole).clip(0, len(frame) - 1)
-    origins = origins * frame.shape[1] + np.arange(frame.shape[1])
-    values, flags = np.ascontiguousarray(frame).take(origins), masked.take(origins)
+    values = np.empty((len(frames), rows + 3, frames.shape[2]), np.float32)
+    for start, stop in pairwise([0, *np.flatnonzero(np.diff(whole)) + 1, len(whole)]):
+        values[..., start:stop] = frames[
+            :, (whole[start] + np.arange(-1, rows + 2)).clip(0, last), start:stop
+        ]
+    if not t.any():
+        return values[:, 1:-2]
     weights = (-t * (1 - t) ** 2, 2 + t**2 * (3 * t - 5), t * (1 + t * (4 - 3 * t)), t**2 * (t - 1))
-    result = np.zeros((rows, frame.shape[1]), np.float32)
-    for tap, weight in enumerate(weights):
-        result += values[tap : tap + rows] * (weight / 2)
-    return result, np.where(t < 0.5, flags[1:-2], flags[2:-1])
+    result = values[:, :rows] * (weights[0] / 2)
+    for tap in (1, 2, 3):
+        result += values[:, tap : tap + rows] * (weights[tap] / 2)
+    return result

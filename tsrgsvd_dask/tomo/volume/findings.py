@@ -295,7 +295,9 @@ class _Sample:
         recipe = replace(self.recipe, warp=replace(self.recipe.warp, slope=slope, pivot=(middle, column)))
         scatter = 0.0
         if slope and measurable:
-            axis_for = partial(self._axis, contained=contained)
+            axis_for = partial(
+                Axis, source_distance=settings.source_pixels * settings.binning, contained=contained
+            )
             recipe, scatter = tilt.refined(self.stack, recipe, rows, axis_for, sought)
         slope = recipe.warp.slope
         if given is not None:
