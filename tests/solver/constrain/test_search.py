@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import tsrgsvd_dask as ts
 from tests.constrained import ROUTES, blocky, bumps, on_route, within
@@ -106,3 +107,12 @@ def test_every_isttok_frame_is_that_of_nnls(shared_data, lam):
     for j in range(0, B.shape[1], 9):
         x = within(A, B[:, j], L, lam, (0, None))
         assert np.linalg.norm(s.x[:, j] - x) <= 1e-3 * np.linalg.norm(x)
+
+
+@pytest.mark.parametrize("grid", [(200,), (16, 16)])
+@pytest.mark.parametrize("seed", range(2))
+def test_denoising(grid, seed):
+    x = blocky(grid)
+    b = x + 0.05 * np.random.default_rng(seed).standard_normal(len(x))
+    s = ts.solve(scipy.sparse.eye_array(len(x)), b, total_variation(grid), rng=0)
+    assert s.converged and not s.warnings and distance(s.x, x) < 0.7 * distance(b, x)

@@ -116,3 +116,13 @@ def test_with_no_weight_only_the_bounds_remain():
 def test_misuse_is_refused(call, message):
     with pytest.raises(ts.InputError, match=message):
         call(np.eye(4), np.ones(4))
+
+
+@pytest.mark.parametrize("sign", [1, 0, -1])
+@pytest.mark.filterwarnings("error")
+def test_pinned_cells_and_data_that_leave_nothing_to_fit(sign):
+    A, lower, upper = ts.problems.gravity(30).A, np.zeros(30), np.full(30, 2.0)
+    b, upper[:4] = sign * ts.problems.add_noise(A @ blocky(30), 0.01, rng=0), 0
+    s = ts.solve(A, b, total_variation(30), lam=0.05, bounds=(lower, upper), rng=0)
+    assert s.converged and not s.x[:4].any()
+    assert excess(s.x, A, b, (30,), 0.05, (lower, upper)) <= 1e-3 if sign > 0 else not s.x.any()

@@ -33,6 +33,7 @@ class BoxSolver:
         self.G, self.L, self.rtol = G, L.tocsr(), rtol
         self.K = scipy.sparse.csr_array((self.L.conj().T @ self.L).real)
         self.newton = Newton(G, self.K)
+        self.is_direct = self.newton.is_direct
         self._last: tuple[float, Hessian] | None = None
         self.stiffness, self.lengths = self.K.diagonal(), np.sqrt(G.diagonal)
         self.signs = G.random(2, G.size, _PROBES) / np.sqrt(_PROBES)
@@ -63,7 +64,7 @@ class BoxSolver:
 
     def fit(self, column: Column, start: Array | None, lam: float, rough: bool = False) -> Fit:
         """A ``rough`` fit has no estimate of its error."""
-        run = _Run(self, column, lam, column.bounds.clip(column.prior if start is None else start))
+        run = _Run(self, column, lam, column.bounds.clip(column.prior if start is None else start), rough)
         try:
             face = run.settle(start is not None)
         except OutOfReads:
@@ -86,7 +87,8 @@ class _Face:
 class _Run:
     """One solve. ``x`` is always feasible."""
 
-    def __init__(self, solver: BoxSolver, column: Column, lam: float, x: Array) -> None:
+    def __init__(self, solver: BoxSolver, column: Column, lam: float, x: Array, rough: bool) -> None:
+        self._lax = rough and not solver.is_direct
         self.solver, self.column, self.lam, self.x = solver, column, lam, x
         self.hessian, self.G, self.bounds = solver.hessian(lam), solver.G, column.bounds
         self.movable = self.bounds.lower < self.bounds.upper
@@ -98,7 +100,7 @@ class _Run:
     def settle(self, warm: bool) -> _Face:
         start = self.x
         face = self._exchange(start, self._off_bounds(start) if warm else self.movable, _MOST_EXCHANGES)
-        if not face and warm and self.G.size <= _FEW_UNKNOWNS and self.solver.newton.is_direct:
+        if not face and warm and self.G.size <= _FEW_UNKNOWNS and self.solver.is_direct:
             face = self._exchange(*self._descend(start), 3)
         return face or self._approach()
 
@@ -140,13 +142,15 @@ class _Run:
         patience, g = _PATIENCE, self.slope(x)
         factor = self.hessian.factor(free)
         for _ in range(most):
-            step = factor.solve(g, 0.03 if wrong > 0.001 * len(x) else 1e-3)
+            step = factor.solve(g, 0.03 if wrong or self._lax else 1e-3)
             x = x - step
             self.x, g = self.bounds.clip(x), self.slope(x)
             crossed, grain = self.x != x, self._grain(x)
             released = self._released(x, free, g, grain)
             repeated, wrong = not wrong, int(np.count_nonzero(crossed | released))
             fewest, patience = (wrong, _PATIENCE) if wrong < fewest else (fewest, patience - 1)
+            if self._lax and wrong <= 0.002 * len(x) and np.linalg.norm(step) <= 0.02 * np.linalg.norm(x):
+                return _Face(factor, np.inf)
             if wrong:
                 if patience <= 0:
                     break
@@ -154,7 +158,7 @@ class _Run:
                 factor = self.hessian.factor(free)
                 if crossed.any():
                     x, g = self.x, self.slope(self.x)
-            elif (direct := self.solver.newton.is_direct) or repeated:
+            elif (direct := self.solver.is_direct) or repeated:
                 size = float(np.linalg.norm(factor.solve(g, 1e-3) if direct else step))
                 if patience <= 0 or size <= 0.3 * self.solver.rtol * np.linalg.norm(x):
                     # An unknown whose multiplier is lost in rounding might as well be free.
@@ -194,7 +198,7 @@ class _Run:
         rounding, tail = (0.0, 0.0) if self.G.is_operator else self._disturbances(face.factor, misfit)
         total, length = 2 * face.step + SAFETY * (rounding + tail), np.linalg.norm(self.x)
         error = 0.0 if not total else total / (length - total) if length > total else np.inf
-        unsettled = not self.solver.newton.is_direct and face.step > rounding
+        unsettled = not self.solver.is_direct and face.step > rounding
         limit = Limit.RANK if tail > face.step + rounding else Limit.STEPS if unsettled else Limit.PRECISION
         return float(error) if face.factor.reliable else np.inf, limit
 

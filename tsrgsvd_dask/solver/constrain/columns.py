@@ -92,6 +92,7 @@ class _Columns:
             self._G, beta, pull, problem.outside[j], None if leak is None else leak[:, j], prior, self._bounds
         )
 
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")  # A path ends where rounding breaks it.
     def solve(self, rule: Rule) -> Constrained:
         count = len(rule.values)
         lam, edge = rule.values.copy(), np.zeros(count, int)
@@ -152,6 +153,6 @@ class _Columns:
             found[lam] = [fit.x for fit in fits]
             return fits
 
-        ladder = Ladder(solve, origin, self._problem.rows)
+        ladder = Ladder(solve, origin, self._problem.rows, not self._solver.is_direct)
         lam, edge = ladder.choose(rule.name, float(np.linalg.norm(rule.values[list(indices)])), self._rtol)
         return lam, edge, [ladder[step] for step in sorted(ladder.rungs)], nearest(lam)[0]

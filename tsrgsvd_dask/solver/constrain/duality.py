@@ -46,6 +46,8 @@ class Duality:
     ) -> Gap:
         """``g`` is Bᴴr. ``push`` estimates μ: positive from a lower bound, negative from an upper one."""
         tv, bounds = self.tv, column.bounds
+        if (pinned := bounds.lower == bounds.upper).any():
+            push = np.where(pinned, g + tv.slopes_adjoint(q), push)
         slopes, fit = tv.slopes(x - column.prior), column.compressed_misfit(x, g) / 2
         penalty, pushed = weight * lengths(slopes).sum(), push != 0
         held = float((push[pushed] * (x - np.where(push > 0, bounds.lower, bounds.upper))[pushed]).sum().real)

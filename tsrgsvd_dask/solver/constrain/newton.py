@@ -196,8 +196,8 @@ class _Preconditioned(Factor):
         G, rank = self._hessian.G, self._T.shape[1]
         if self._hessian.newton.kind == "low rank":
             return rank - float(np.trace(scipy.linalg.cho_solve(self._core, np.eye(rank))))
-        probes = G.echoes[:, : 4 if G.size > 2000 else 16]
-        return float(np.vdot(probes, self.solve(probes, 0.02))) * G.echoes.shape[1] / probes.shape[1]
+        probes = G.echoes[:, : 2 if G.size > 5000 else 4 if G.size > 2000 else 16]
+        return float(np.vdot(probes, self.solve(probes, 0.04))) * G.echoes.shape[1] / probes.shape[1]
 
 
 def _banded_cholesky(matrix: scipy.sparse.coo_array, order: Array, diagonal: Array) -> Array:

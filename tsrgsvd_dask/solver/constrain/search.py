@@ -47,6 +47,10 @@ class Rung:
         return self.variance / max(self.rows - self.freedom, 1e-3)
 
     @property
+    def guarded_gcv(self) -> float:
+        return self.gcv * (1 + self.freedom / self.rows)
+
+    @property
     def pressure(self) -> float:
         """It is 1 where the evidence for a Gaussian prior peaks (MacKay), and grows with λ around there."""
         share = self.variance * self.freedom
@@ -54,10 +58,13 @@ class Rung:
 
 
 class Ladder:
-    """``solve`` gives a fit of each column at a λ. ``origin`` is a λ of the right order, or larger."""
+    """``solve`` gives a fit of each column at a λ. ``origin`` is a λ of the right order, or larger.
 
-    def __init__(self, solve: Callable[[float], Sequence[Fit]], origin: float, rows: int) -> None:
-        self._solve, self._origin, self._rows = solve, origin, rows
+    A ``wary`` descent takes one rung at a time, since an iteration slows down as λ falls.
+    """
+
+    def __init__(self, solve: Callable[[float], Sequence[Fit]], origin: float, rows: int, wary: bool) -> None:
+        self._solve, self._origin, self._rows, self._leap = solve, origin, rows, 1 if wary else _LEAP
         self.rungs: dict[float, Rung] = {}
         self._counted = True
 
@@ -94,7 +101,7 @@ class Ladder:
         """The discrepancy principle. The misfit rises with λ."""
         from scipy.optimize import brentq
 
-        way, step = (2, 0) if self[0].misfit < target else (-2, 0)
+        way, step = (2, 0) if self[0].misfit < target else (-self._leap, 0)
         while (self[step + way].misfit < target) == (way > 0):
             step += way
             if not -_BELOW < step < _ABOVE or (abs(step) > 8 and self._still(step, step - way)):
@@ -120,7 +127,7 @@ class Ladder:
         """Descend until the pressure falls through ``_FLOOR``, or the risk has plainly turned upward."""
         while step > -_BELOW and self[step].freedom < 0.99 * self[step].rows:
             # The pressure goes about as λ².
-            leap = int(np.clip(np.log2(min(self[step].pressure, 1e9) / _FLOOR) / 2 + 0.5, 1, _LEAP))
+            leap = int(np.clip(np.log2(min(self[step].pressure, 1e9) / _FLOOR) / 2 + 0.5, 1, self._leap))
             while leap > 1 and self[step - leap].pressure < _FLOOR:
                 leap -= 1
             here, below = self[step], self[step - leap]
@@ -130,7 +137,18 @@ class Ladder:
             step -= leap
             if below.risk(below.variance) > here.risk(below.variance) + _PLAINLY:
                 return step, Edge.INSIDE
-        return step, Edge.LOWER
+            if (
+                below.freedom > below.rows / 2
+                and below.guarded_gcv > 1.2 * self[self._likeliest()].guarded_gcv
+            ):
+                break
+        # x is near to fitting the data exactly, as in denoising, so the misfit says too little of σ².
+        if (best := self._likeliest()) == step:
+            return step, Edge.LOWER
+        return min((best - 1, best, best + 1), key=lambda at: self[at].guarded_gcv), Edge.INSIDE
+
+    def _likeliest(self) -> float:
+        return min(sorted(self.rungs), key=lambda step: self[step].guarded_gcv)
 
     def _curves(self, low: float) -> Array:
         """Steps from ``low`` to the top rung, and the misfit and the freedom at each."""
@@ -145,9 +163,8 @@ class Ladder:
         """The largest λ above the floor whose estimated error of prediction ties with the least."""
         if (pressed := self._pressed()) is None:
             # No λ stands out, as when the data are all noise or all signal.
-            rungs = sorted(self.rungs.items())
-            best, _ = min(rungs, key=lambda item: item[1].gcv * (1 + item[1].freedom / item[1].rows))
-            return best, Edge.LOWER if best == rungs[0][0] else Edge.UPPER
+            best = self._likeliest()
+            return best, Edge.LOWER if best == min(self.rungs) and self[best].freedom > 0.5 else Edge.UPPER
         floor, edge = self._floor(pressed)
         if edge != Edge.INSIDE:
             return floor, edge

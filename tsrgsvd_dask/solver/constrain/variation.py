@@ -65,6 +65,8 @@ class VariationSolver:
     def fit(self, column: Column, start: Array | None, lam: float, rough: bool = False) -> Fit:
         """A ``rough`` fit is good enough to choose λ by."""
         weight, best = lam**2 / 2, None
+        if not (column.pull.any() or column.prior.any() or column.bounds.clip(column.prior).any()):
+            return Fit(column.prior, column.misfit(column.prior), 0.0, 0.0, freedom=lambda: 0.0)
         limit = Limit.PRECISION if self.is_direct else Limit.STEPS
         iterates = (
             self._interior(column, weight, start, not rough)
@@ -116,7 +118,8 @@ class VariationSolver:
         if start is not None:
             x, size = start, 0.1 * (np.ptp(start - column.prior) or size)
         x, duality, last = inside(column, x, size), self.duality, []
-        cells, walls = Cells(self.tv, weight, x - column.prior, size), Walls(column, x, weight * size)
+        force = max(weight, np.abs(column.slope(x)).mean())
+        cells, walls = Cells(self.tv, weight, x - column.prior, size), Walls(column, x, force * size)
         path = follow_path(x, column.slope, lambda: Hessian(self.newton, cells.stiffness()), walls, cells)
         for point in path:
             gap = duality.gap(column, weight, point.x, point.slope, -cells.z[1:], -walls.force())

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from ...blocks.memory import Edges
 from ...dense.arrays import Array, double
 from ...stream.tall import Tall
+from ..constrain.misfit import OutOfReads
 from ..job import Batch, Job
 from ..small_problem import SmallProblem
 
@@ -33,6 +34,8 @@ def whole_problem(job: Job, batch: Batch) -> SmallProblem:
             block, width = X.reshape(len(X), -1), A.layout.pass_width
             parts = []
             for start in range(0, block.shape[1], width):
+                if job.steps_left < 1:
+                    raise OutOfReads
                 job.begin("iterating")
                 parts.append(product(Tall.of(A.engine, edges, block[:, start : start + width])).to_numpy())
             return np.hstack(parts, dtype=double(A.dtype, X.dtype)).reshape(-1, *X.shape[1:])
