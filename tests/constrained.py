@@ -1,5 +1,6 @@
 """Problems for bounds and total variation, and independent answers to them."""
 
+import dask.array as da
 import numpy as np
 import scipy.optimize
 import scipy.sparse
@@ -30,7 +31,7 @@ def on_route(route, n, rng):
     if route == "sparse":
         A = A * (rng.random(A.shape) < 0.2)
         return A, scipy.sparse.csr_array(A), {"max_rank": 8}
-    return (A, aslinearoperator(A), {"max_rank": 8}) if route == "iterate" else (A, A, {})
+    return (A, aslinearoperator(A), {"max_rank": 8}) if route == "iterate" else (A, da.from_array(A), {})
 
 
 ROUTES = {

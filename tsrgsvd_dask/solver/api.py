@@ -311,4 +311,4 @@ def plan(
     if not (extras.constrained or extras.uncertainty):
         return forecast
     width = make_plan(matrix, options, resources, columns)[1].pass_width
-    return with_extras(forecast, matrix.storage, resources, width, extras.constrained)
+    return with_extras(forecast, matrix.storage, resources, width, extras.constrained * columns)

@@ -42,7 +42,7 @@ def test_where_a_gram_matrix_loses_too_much_the_triangle_takes_over():
     x = bumps(150) + 0.01
     b = ts.problems.add_noise(A @ x, 1e-9, rng=0)
     noise = np.linalg.norm(b - A @ x)
-    s = ts.solve(A, b, noise=noise, bounds=(0, None), rng=0)
+    s = ts.solve(da.from_array(A), b, noise=noise, bounds=(0, None), rng=0)
     assert s.converged and s.route == "short-side"
     assert np.linalg.norm(A @ s.x - b) == pytest.approx(noise, rel=0.01)
 

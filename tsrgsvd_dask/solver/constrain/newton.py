@@ -139,7 +139,9 @@ class _Cholesky(Factor):
         G = self._G
         if not len(self._free):
             return 0.0
-        root = (G.problem.B.T if G.is_dense and G.rows <= 512 else G.echoes)[self._free]
+        root = (G.echoes if G.rows > 512 else G.problem.B.T if G.is_dense else G.sparse.toarray().T)[
+            self._free
+        ]
         return float(
             power(scipy.linalg.solve_triangular(self._factor, root, lower=True, check_finite=False)).sum()
         )

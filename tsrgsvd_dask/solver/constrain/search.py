@@ -48,7 +48,7 @@ class Rung:
 
     @property
     def guarded_gcv(self) -> float:
-        return self.gcv * (1 + self.freedom / self.rows)
+        return self.gcv * (1 + 2 * self.freedom / self.rows)
 
     @property
     def pressure(self) -> float:
@@ -114,11 +114,19 @@ class Ladder:
         return brentq(excess, step, step + way, xtol=0.1 * rtol), Edge.INSIDE
 
     def _pressed(self) -> int | None:
-        """A rung with a pressure of ``_FLOOR`` or more. Far above, the penalty vanishes and so does that."""
+        """A rung with a pressure of ``_FLOOR`` or more, and a loose fit. Far above, the pressure vanishes."""
         for steps in (range(0, _ABOVE, 2), range(0, -12, -2)):
             for step in steps:
                 if self[step].pressure >= _FLOOR:
+                    while (
+                        step < _ABOVE
+                        and self[step].freedom > self[step].rows / 3
+                        and self[step + 1].pressure >= _FLOOR
+                    ):
+                        step += 1
                     return step
+                if step < 0 and self[step].freedom < 0.5 and self._still(step, step + 2):
+                    break
                 if step > 0 and self[step].pressure <= self[step - 2].pressure:
                     break
         return None
@@ -128,6 +136,7 @@ class Ladder:
         while step > -_BELOW and self[step].freedom < 0.99 * self[step].rows:
             # The pressure goes about as λ².
             leap = int(np.clip(np.log2(min(self[step].pressure, 1e9) / _FLOOR) / 2 + 0.5, 1, self._leap))
+            leap = 1 if self[step].freedom > self[step].rows / 10 else leap
             while leap > 1 and self[step - leap].pressure < _FLOOR:
                 leap -= 1
             here, below = self[step], self[step - leap]
@@ -145,7 +154,7 @@ class Ladder:
         # x is near to fitting the data exactly, as in denoising, so the misfit says too little of σ².
         if (best := self._likeliest()) == step:
             return step, Edge.LOWER
-        return min((best - 1, best, best + 1), key=lambda at: self[at].guarded_gcv), Edge.INSIDE
+        return best - 1, Edge.INSIDE
 
     def _likeliest(self) -> float:
         return min(sorted(self.rungs), key=lambda step: self[step].guarded_gcv)

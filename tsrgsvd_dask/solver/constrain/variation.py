@@ -66,7 +66,7 @@ class VariationSolver:
         """A ``rough`` fit is good enough to choose λ by."""
         weight, best = lam**2 / 2, None
         if not (column.pull.any() or column.prior.any() or column.bounds.clip(column.prior).any()):
-            return Fit(column.prior, column.misfit(column.prior), 0.0, 0.0, freedom=lambda: 0.0)
+            return Fit(column.prior, column.misfit(column.prior), 0.0, 0.0, Limit.PRECISION, lambda: 0.0)
         limit = Limit.PRECISION if self.is_direct else Limit.STEPS
         iterates = (
             self._interior(column, weight, start, not rough)
@@ -117,7 +117,8 @@ class VariationSolver:
         x, _, size = self._flat(column)
         if start is not None:
             x, size = start, 0.1 * (np.ptp(start - column.prior) or size)
-        x, duality, last = inside(column, x, size), self.duality, []
+        x, duality = inside(column, x, size), self.duality
+        last: list[_Iterate] = []
         force = max(weight, np.abs(column.slope(x)).mean())
         cells, walls = Cells(self.tv, weight, x - column.prior, size), Walls(column, x, force * size)
         path = follow_path(x, column.slope, lambda: Hessian(self.newton, cells.stiffness()), walls, cells)

@@ -19,13 +19,13 @@ def probe_width(n: int) -> int:
 
 
 def with_extras(
-    plan: Plan, storage: Storage, resources: Resources, pass_width: int, constrained: bool
+    plan: Plan, storage: Storage, resources: Resources, pass_width: int, constrained: int
 ) -> Plan:
-    """For bounds or total variation if ``constrained``, and else for error bars."""
+    """For bounds or total variation on so many ``constrained`` columns; with none, for error bars."""
     (m, n), (sketch, short, iterate) = plan.shape, plan.routes
     steps, name = iterate.passes - sketch.passes, "bounds and TV" if constrained else "error bars"
     if constrained:
-        more = int(EFFORT - 1) * steps
+        more = int(EFFORT * constrained - 1) * steps
     else:
         more = steps * (1 + ceil(min(n, _PROBES) / min(probe_width(n), pass_width)))
 
