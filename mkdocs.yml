@@ -21,7 +21,11 @@ nav:
   - A first solve: first-solve.md
   - Guides:
       - Arrays, weights and missing data: guides/inputs.md
+      - Noise and λ: guides/noise.md
       - Many right-hand sides: guides/many-columns.md
+      - A relaxation spectrum: guides/relaxation.md
+      - A blocky gravity model: guides/blocky-gravity.md
+      - A SimPEG survey: guides/simpeg.md
       - Plots and reports: guides/plots.md
       - Tomography: guides/tomography.md
       - Clusters: guides/clusters.md
@@ -34,5 +38,10 @@ nav:
       - Test problems: reference/problems.md
   - Method:
       - The solver: method/solver.md
+      - The short side: method/short-side.md
+      - Iterating: method/iteration.md
+      - Choosing λ: method/lambda.md
+      - Bounds and total variation: method/constraints.md
+      - Error bars: method/uncertainty.md
   - Measurements: measurements.md
   - Architecture: architecture.md

@@ -13,6 +13,7 @@ PAGES = [
     "first-solve.md",
     "guides/blocky-gravity.md",
     "guides/inputs.md",
+    "guides/noise.md",
     "guides/many-columns.md",
     "guides/plots.md",
     "guides/relaxation.md",
