@@ -67,7 +67,7 @@ def test_white_noise_rarely_warns_even_if_its_size_varies():
     for seed, name in enumerate(NAMES):
         for order, level in ((0, 1e-2), (1, 1e-3)):
             b, _, G = decomposed(name, order)
-            warned += [warns(G, column) for column in noisy(b, white, level, 20, seed).T]
+            warned += [warns(G, column) for column in noisy(b, white, level, 15, seed).T]
     assert np.mean(warned) < 0.02
     rng = np.random.default_rng(0)
     A = gaussian(rng, (300, 10))

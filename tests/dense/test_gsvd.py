@@ -111,7 +111,8 @@ def test_bad_input(call, message):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_larger_pairs_with_either_block_the_shorter(seed):
+def test_larger_pairs_with_either_block_the_shorter(seed, monkeypatch):
+    monkeypatch.setattr("tsrgsvd_dask.dense.decomposition._LARGE", 100 if seed % 4 < 2 else 1000)
     rng = np.random.default_rng(seed)
     n, decay = 130, [0, 0.05, 0.3][seed % 3]
     A = gaussian(rng, (rng.integers(100, 160), n), seed % 4 == 0) * np.exp(-decay * np.arange(n))

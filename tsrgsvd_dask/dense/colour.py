@@ -57,32 +57,50 @@ def corner_if_coloured(spectrum: Spectrum, lam: Array, correlation: Array) -> Ar
     # In a regression with rows to spare, a small column may well have a large coefficient. That looks the
     # same in the spectrum, so there the residual has to agree.
     regression = (2 * white.fitted > spectrum.unknowns) & (2 * white.fitted < spectrum.rows)
+    # Most draws of white noise have some lesser corner, and most of those are dismissed at a glance.
+    if spectrum.gain is not None:
+        sizes = spectrum.power / spectrum.gain[:, None] ** 2
+        near, far = (_filter(spectrum, at) for at in (np.exp(grid[np.minimum(best + 1, len(grid) - 1)]), lam))
+        exists &= sharpest | (_growth(sizes, near, far) > _GROWTH_IF_LESSER)
     suspects = np.flatnonzero(exists & (~regression | (correlation > 0)))
     if not suspects.size:
         return found
 
     spectrum, correlated, sharpest = spectrum.take(suspects), correlation[suspects] > 0, sharpest[suspects]
     bend = np.exp(corner(spectrum, grid, best[suspects]))
-    near, far = (1 / (1 + np.outer(1 / spectrum.gamma, at) ** 2) for at in (bend, lam[suspects]))
+    near, far = (_filter(spectrum, at) for at in (bend, lam[suspects]))
     evidence = np.where(correlated, _EVIDENCE_IF_CORRELATED, _EVIDENCE)
     least = np.where(correlated, _GROWTH_IF_CORRELATED, _GROWTH)
 
-    def growth(scale: Array) -> Array:
-        """Of ‖Lx‖² for the scale γ, and of ‖x‖² for the gain."""
-        sizes = spectrum.power / scale[:, None] ** 2
-        return (far**2 * sizes).sum(axis=0) / (near**2 * sizes).sum(axis=0)
+    def falls_slowly(matters: Array, scale: Array, signal: float) -> Array:
+        found = matters.copy()
+        if matters.any():
+            found[matters] = (
+                _evidence_of_slow_fall(spectrum.take(matters), bend[matters], scale, signal)
+                > evidence[matters]
+            )
+        return found
 
-    slow = _evidence_of_slow_fall(spectrum, bend, spectrum.gamma, _SIGNAL_IN_GAMMA) > evidence
-    coloured = sharpest & slow & (growth(spectrum.gamma) > least)
+    grown = _growth(spectrum.power / spectrum.gamma[:, None] ** 2, near, far)
+    coloured = falls_slowly(sharpest & (grown > least), spectrum.gamma, _SIGNAL_IN_GAMMA)
     if (gain := spectrum.gain) is not None:
-        grown = growth(gain)
-        slow = _evidence_of_slow_fall(spectrum, bend, gain, _SIGNAL_IN_GAIN) > evidence
-        surge = _surges(spectrum.power / gain[:, None] ** 2, spectrum.weights, near, far)
+        sizes = spectrum.power / gain[:, None] ** 2
+        grown = _growth(sizes, near, far)
         matters = grown > np.where(sharpest, least, _GROWTH_IF_LESSER)
-        coloured |= matters & (slow | (surge & (grown > _SURGE_GROWTH)))
+        coloured |= matters & (grown > _SURGE_GROWTH) & _surges(sizes, spectrum.weights, near, far)
+        coloured |= falls_slowly(matters & ~coloured, gain, _SIGNAL_IN_GAIN)
     real = spectrum.at(bend).residual > _ROUNDING * spectrum.total
     found[suspects] = np.where(coloured & real, bend, 0)
     return found
+
+
+def _filter(spectrum: Spectrum, lam: Array) -> Array:
+    return 1 / (1 + np.outer(1 / spectrum.gamma, lam) ** 2)
+
+
+def _growth(sizes: Array, near: Array, far: Array) -> Array:
+    """Of ‖x‖² or ‖Lx‖², from one filter to the other, given their squared coefficients."""
+    return (far**2 * sizes).sum(axis=0) / (near**2 * sizes).sum(axis=0)
 
 
 def _next_corner(spectrum: Spectrum, grid: Array, seminorm: Array) -> tuple[Array, Array, Array]:

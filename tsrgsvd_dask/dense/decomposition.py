@@ -13,6 +13,8 @@ from .outsized import ordinary_share
 _MOST_SHIFT = 1e6
 #: A triangle of this order is left to LAPACK.
 _SMALL_TRIANGLE = 96
+#: From this order on, QR is done in blocks so wide: the gain outweighs a change to SciPy's BLAS and back.
+_LARGE, _BLOCK = 1000, 128
 
 
 class Factors(NamedTuple):
@@ -39,7 +41,7 @@ def of_pair(A: Array, L: Array, eps: float = EPS, by_column: bool = False) -> Fa
 
     noise = 4 * np.sqrt(max(stack.shape)) * EPS
     least = max(noise, 2 * eps)
-    Q, R = np.linalg.qr(stack)
+    Q, R = _qr(stack)
     del stack
     if _is_well_conditioned(R, least):
         U, V, turn, c, s = cosine_sine(Q[:m], Q[m:])
@@ -72,6 +74,21 @@ def _graded_svd(A: Array) -> tuple[Array, Array, Array]:
     W, sigma, Uh = scipy.linalg.svd(adjoint(R), lapack_driver="gesvd")
     missing = A.shape[1] - len(sigma)
     return np.pad(Q @ adjoint(Uh), ((0, 0), (0, missing))), np.pad(sigma, (0, missing)), W[np.argsort(order)]
+
+
+def _qr(Y: Array) -> tuple[Array, Array]:
+    """As NumPy's, whose narrow blocks leave much of a large factorization to products with vectors."""
+    m, n = Y.shape
+    if not _LARGE <= n <= m:
+        return np.linalg.qr(Y)
+    (geqrt,) = scipy.linalg.get_lapack_funcs(("geqrt",), (Y,))
+    (packed, T, _), Q = geqrt(_BLOCK, Y), np.eye(m, n, dtype=Y.dtype)
+    for start in reversed(range(0, n, _BLOCK)):
+        block, rest = slice(start, start + _BLOCK), Q[start:, start:]
+        V = np.tril(packed[start:, block], -1)
+        np.fill_diagonal(V, 1)
+        rest -= V @ (np.triu(T[: V.shape[1], block]) @ (adjoint(V) @ rest))
+    return Q, np.triu(packed[:n])
 
 
 def _is_well_conditioned(R: Array, least: float) -> bool:

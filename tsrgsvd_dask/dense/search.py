@@ -1,7 +1,6 @@
 """Minima and roots in log λ, for all columns at once."""
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from .arrays import Array, ratio
 from .spectrum import Spectrum
@@ -10,7 +9,8 @@ from .spectrum import Spectrum
 #: neighbours stands for it to about 1e-9, and a minimum is polished with no further evaluation.
 _STENCIL = 9
 _NODES = np.arange(_STENCIL) - _STENCIL // 2
-_TO_COEFFICIENTS = np.linalg.inv(polynomial.polyvander(_NODES, _STENCIL - 1))
+_TO_COEFFICIENTS = np.linalg.inv(np.vander(_NODES, increasing=True))
+_DEGREES = np.arange(_STENCIL)[:, None]
 #: In log λ: a minimum this close to the end of a grid is on it.
 _ON_BOUND = 4e-3
 
@@ -40,14 +40,15 @@ def minimum(grid: Array, values: Array, least: Array | float = -np.inf) -> Array
 
     low = np.maximum(np.maximum(best - 1, 0) - centre, (least - grid[centre]) / step)
     high = np.minimum(best + 1, len(grid) - 1) - centre
-    trials = np.linspace(low, high, 17)
-    lowest = polynomial.polyval(trials, curve, tensor=False).argmin(axis=0)
-    at = trials[lowest, np.arange(len(lowest))]
+    at = np.clip(best - centre, low, high).astype(float)
     # Newton's method makes λ a smooth function of the data: near a flat minimum, comparisons are noise.
-    derivatives = polynomial.polyder(curve), polynomial.polyder(curve, 2)
-    for _ in range(3):
-        slope, bend = (polynomial.polyval(at, derivative, tensor=False) for derivative in derivatives)
-        at = np.clip(at - np.clip(ratio(slope, bend), -0.125, 0.125), low, high)
+    first = _DEGREES[1:] * curve[1:]
+    second = _DEGREES[1:-1] * first[1:]
+    for _ in range(5):
+        powers = np.vander(at, _STENCIL - 1, increasing=True).T
+        slope, bend = (first * powers).sum(axis=0), (second * powers[:-1]).sum(axis=0)
+        move = np.where(bend > np.abs(slope), ratio(slope, bend), np.sign(slope) / 2)
+        at = np.clip(at - move, low, high)
     return np.where(usable, grid[centre] + step * at, grid[best])
 
 
