@@ -7,6 +7,7 @@ a filtered back-projection, whichever angles are missing.
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,19 @@ _FEWEST_STEPS, _GROWTH = 8, 0.2
 _LOOK_BACK = 4
 #: The share of the data's step length that the unknown values of masked rays take.
 _MASK_SHARE = 0.15
+#: The first steps of total variation move a pixel by about this share of the largest value.
+_FIRST_STEP = 0.01
 _POWER_STEPS = 12
+
+
+class _Gap(NamedTuple):
+    """Fenchel's inequality splits the objective's gap into ``data`` + ``slopes`` + gᵀ(x − x_λ), for the
+    amount g by which the dual variables miss their constraint."""
+
+    objective: float
+    data: float
+    slopes: float
+    g: Array
 
 
 def step_filter(model: Model) -> Array:
@@ -63,7 +76,7 @@ class PrimalDual:
         self._x, self._Ax = self.image.copy(), self.fit.copy()
         self._y, self._q = np.zeros_like(b), np.zeros_like(model.slopes(self.image))
         # The step length of x, and the share of what remains that goes to y rather than q.
-        self._tau, self._share, self._weight = 0.3 * float(F.max()), 0.5, 0.0
+        self._tau, self._share, self._weight = 0.3 * float(F.max()), 0.3, 0.0
 
     @property
     def residual(self) -> float:
@@ -77,16 +90,25 @@ class PrimalDual:
         """
         edges = self._model.reg == "tv"
         self._weight = lam**2 / 2 if edges else lam**2
-        done, error, earlier = 0, math.inf, deque([self.image], _LOOK_BACK)
+        if edges and self.steps == 1 and self.image.any():
+            self._tau = _FIRST_STEP * float(np.abs(self.image).max()) / self._weight
+        done, error = 0, math.inf
+        images, sizes = deque([self.image], _LOOK_BACK), deque([math.inf], _LOOK_BACK - 1)
         while error > rtol and done < most_steps:
             count = max(_FEWEST_STEPS, math.ceil(_GROWTH * done))
-            before = self._x.copy(), self._y.copy(), self._q.copy()
-            y, q = self._advance(count)
-            way = earlier[0] - self.image
-            error = self._gap(y, q, way) if edges else _norm(way) / (_norm(self.image) or 1)
-            self._rebalance(*before)
-            earlier.append(self.image)
-            done += count
+            gap, done = self._gap(*self._advance(count)), done + count
+            # x has as far to go as it has lately come, or further if g has not fallen to a third meanwhile.
+            way, size = images[0] - self.image, _norm(gap.g)
+            rate = min(size / (sizes[0] or math.inf), 0.9)
+            further = max(1, 2 * rate / (1 - rate))
+            unmet = further * max(abs(_dot(gap.g, way)), size * _norm(way) / 2)
+            if edges:
+                error = (gap.data + gap.slopes + unmet) / (gap.objective or 1)
+            else:
+                error = further * _norm(way) / (_norm(self.image) or 1)
+            self._rebalance(gap, unmet)
+            images.append(self.image)
+            sizes.append(size)
         return error
 
     def _advance(self, count: int) -> tuple[Array, Array]:
@@ -124,35 +146,34 @@ class PrimalDual:
         self.image, self.fit, self.steps = image, fit, self.steps + count
         return y_new, q_new
 
-    def _rebalance(self, x: Array, y: Array, q: Array) -> None:
-        """Move the step lengths toward those under which the way just gone is shortest."""
-        primal, slopes, y = _norm(self._x - x), _norm(self._q - q) * self._model.slope_norm, self._y - y
-        data = math.sqrt(max(_dot(y, filtered(y, 1 / self._filter)), 0))
-        if primal and data + slopes:
-            # Under a quadratic penalty the duals merely follow x, and shorter steps would end in a crawl.
-            least = 0.1 if self._model.reg == "tv" else 1.0
-            self._tau *= min(max(primal / (data + slopes) / self._tau, least), 10) ** 0.5
-            self._share = (self._share + min(max(data / (data + slopes), 0.1), 0.9)) / 2
+    def _rebalance(self, gap: _Gap, unmet: float) -> None:
+        """Give longer steps to the variables whose part of the gap is largest."""
+        if not (gap.data > 0 and gap.slopes > 0):
+            return
+        if self.steps > 3 * _FEWEST_STEPS:
+            self._tau *= min(max((unmet / (gap.data + gap.slopes) / 2) ** 0.4, 0.5), 2.5)
+        odds = self._share / (1 - self._share) * min(max((3 * gap.data / gap.slopes) ** 0.25, 0.5), 2)
+        self._share = min(max(odds / (1 + odds), 0.1), 0.9)
 
     def _misfit(self) -> Array:
         misfit = self._weights * (self.fit - self._b)
         misfit[self._masked] = 0
         return misfit
 
-    def _gap(self, y: Array, q: Array, way: Array) -> float:
-        """The objective's relative gap, by Fenchel's inequality for these dual variables.
-
-        They miss their own constraint by g, which adds gᵀ(x − x_λ). That term alone is estimated, with the
-        ``way`` that x has lately come for its distance from x_λ.
-        """
-        model, x, misfit = self._model, self.image, self._misfit()
+    def _gap(self, y: Array, q: Array) -> _Gap:
+        model, x, misfit, weight = self._model, self.image, self._misfit(), self._weight
         y[self._masked], slopes = 0, model.slopes(x)
-        penalty = self._weight * float(lengths(slopes).sum(dtype=float))
+        if model.reg == "tv":
+            sizes = weight * lengths(slopes)
+            penalty, excess = sizes.sum(dtype=float), (sizes - (q * slopes).sum(axis=0)).sum(dtype=float)
+        else:
+            penalty, excess = (
+                weight * _dot(slopes, slopes) / 2,
+                _norm(q - weight * slopes) ** 2 / (2 * weight),
+            )
         g = model.A.backproject(self._weights * y) + model.slopes_adjoint(q)
         g = np.clip(g, (x - model.box[1]) / self._tau, (x - model.box[0]) / self._tau)
-        unmet = max(abs(_dot(g, way)), _norm(g) * _norm(way) / 2)
-        gap = _norm(misfit - y) ** 2 / 2 + penalty - _dot(q, slopes) + unmet
-        return max(gap, 0) / (_dot(misfit, misfit) / 2 + penalty or 1)
+        return _Gap(_dot(misfit, misfit) / 2 + penalty, _norm(misfit - y) ** 2 / 2, max(float(excess), 0), g)
 
 
 def _dot(u: Array, v: Array) -> float:
