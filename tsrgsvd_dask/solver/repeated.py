@@ -70,16 +70,13 @@ class SharedSolver:
         A supplies a preconditioner. If it has ``tsrgsvd_exact``, it is factored completely where that is
         cheaper. ``start`` is a first iterate.
         """
-        options, resources, problem = (
-            Options(rtol=rtol),
-            local_resources(memory=memory),
-            Problem(A, L, weights),
-        )
-        job = _unplanned(problem, resources, seed, 8 * SAMPLE)
+        options, resources = Options(rtol=rtol), local_resources(memory=memory)
+        problem = Problem(A, L, weights)
+        job = _unplanned(problem, resources, seed, 8 * SAMPLE, inverts=False)
         costs, rank, projection = Costs(problem.matrix.storage, 1), min(problem.shape), None
         if isinstance(A, HasExact) and costs.sketch(0, rank) < _USUAL_STEPS * costs.step(0, columns):
             # Double precision, or the factorization would be no more exact than the iteration.
-            factoring = _unplanned(Problem(A.tsrgsvd_exact(), L, weights), resources, seed, 1)
+            factoring = _unplanned(Problem(A.tsrgsvd_exact(), L, weights), resources, seed, 1, inverts=True)
             if factoring.A.layout.max_rank >= rank:
                 sketcher = Sketcher(factoring, options)
                 projection = project(factoring, sketcher.grow(sketcher.limit))
@@ -98,7 +95,8 @@ class SharedSolver:
         A = self._job.A
         weights = as_weights(weights, A.shape)
         same = np.all((1 if weights is None else weights) == (1 if A.weights is None else A.weights))
-        job = Job(Operator(A.matrix, weights, A.engine, A.layout), self._job.L, self._job.seed, _NO_LIMIT)
+        weighted = Operator(A.matrix, weights, A.engine, A.layout)
+        job = Job(weighted, self._job.L, self._job.seed, _NO_LIMIT, inverts=False)
         driver = Driver(job, self._options, Known(self._projection, stale=not same))
         if same or (slack <= _MOST_SLACK and self._projection is None):
             amplification = self._calibration.amplification * slack
@@ -106,12 +104,12 @@ class SharedSolver:
         return _run(driver, b, self.lam, start, self.sample.settings)
 
 
-def _unplanned(problem: Problem, resources: Resources, seed: int, width: int) -> Job:
+def _unplanned(problem: Problem, resources: Resources, seed: int, width: int, inverts: bool) -> Job:
     """A job with room for ``width`` columns at least. A plan would count a first sketch that is not made."""
     engine, layout = InlineEngine(), choose_layout(problem.matrix.storage, resources, width)
     engine.block_entries = layout.block_entries
     A = Operator(problem.matrix, problem.weights, engine, layout)
-    return Job(A, TallPenalty(problem.L, engine, layout.edges), seed, _NO_LIMIT)
+    return Job(A, TallPenalty(problem.L, engine, layout.edges), seed, _NO_LIMIT, inverts=inverts)
 
 
 def _run(driver: Driver, b: Array, lam: float, start: Array | None, settings: Settings) -> Solution:

@@ -71,3 +71,16 @@ def test_the_helsinki_fan_beam(measured):
     assert result.converged
     assert result.relative_residual < 0.01
     assert result.pixel_size == pytest.approx(5 * 0.1483223)
+
+
+def test_an_eighth_of_the_tooth_is_enough_with_total_variation(measured):
+    with h5py.File(measured / "tooth.h5") as file:
+        data, flats, darks, angles = (
+            file["exchange"][name][:] for name in ("data", "data_white", "data_dark", "theta")
+        )
+    options = {"flats": flats, "darks": darks, "slices": "0:1", "reg": "tv", "bounds": (0, None)}
+    result = ts.tomo.reconstruct(data[::8], angles=angles[::8], **options)
+    views = -np.log((data - darks.mean(axis=0)) / (flats.mean(axis=0) - darks.mean(axis=0)))
+    A = ts.tomo.parallel_beam(640, angles[4::8], 640, center=result.center, dtype=np.float32)
+    assert result.converged
+    assert error(A @ result.volume[0].ravel(), views[4::8, 0].ravel()) < 0.027

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...dense.arrays import Array
 from ..geometry.angles import sweep
-from ..geometry.filters import filtered
 from .model import Model, Solved
 from .primal_dual import PrimalDual
 
@@ -17,8 +16,10 @@ _MOST_STEPS = 4000
 _HELD_OUT = 5
 #: The ratio of neighbouring trial values of λ, and the most that are tried in one direction.
 _RATIO, _MOST_TRIALS = 1.6, 8
+#: Projection averages fine errors away, so the best image needs more than the λ that predicts best.
+_MARGIN = 1.4
 #: The gap at which a trial ends, and its most steps.
-_TRIAL_RTOL, _TRIAL_STEPS = 0.02, 100
+_TRIAL_RTOL, _TRIAL_STEPS = 0.02, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +42,7 @@ class Constrained:
 
 
 def held_out_lam(model: Model, F: Array, b: Array, masked: Array, noise: float) -> float:
-    """The λ with which the other views best predict every fifth. ``noise`` is that of one value.
-
-    The misfit is measured through F, which makes it nearly the error of the image.
-    """
+    """λ from how well the other views predict every fifth. ``noise`` is that of one value."""
     # Noise alone gives a back-projection of about noise √views, which the penalty has to balance.
     first = math.sqrt(4 * max(noise, 1e-3 * float(np.abs(b).max())) * math.sqrt(len(b))) or 1.0
     held = np.zeros(len(b), bool)
@@ -55,7 +53,7 @@ def held_out_lam(model: Model, F: Array, b: Array, masked: Array, noise: float) 
     def score(iteration: PrimalDual, place: int) -> float:
         iteration.run(first * _RATIO**place, _TRIAL_RTOL, _TRIAL_STEPS)
         misfit = ((iteration.fit - b) * model.profile * ~masked)[held]
-        return float(np.sum(misfit * filtered(misfit, F[held]), dtype=float))
+        return float(np.sum(misfit**2, dtype=float))
 
     middle = PrimalDual(model, F, b, masked, ~held)
     scores = {0: score(middle, 0)}
@@ -67,4 +65,4 @@ def held_out_lam(model: Model, F: Array, b: Array, masked: Array, noise: float) 
     best = min(scores, key=scores.__getitem__)
     below, at, above = (scores.get(best + side, math.inf) for side in (-1, 0, 1))
     bend = below - 2 * at + above
-    return first * _RATIO ** (best + ((below - above) / (2 * bend) if 0 < bend < math.inf else 0))
+    return _MARGIN * first * _RATIO ** (best + ((below - above) / (2 * bend) if 0 < bend < math.inf else 0))
