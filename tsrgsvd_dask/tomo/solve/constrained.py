@@ -47,8 +47,9 @@ def held_out_lam(model: Model, F: Array, b: Array, masked: Array, noise: float) 
     first = math.sqrt(4 * max(noise, 1e-3 * float(np.abs(b).max())) * math.sqrt(len(b))) or 1.0
     held = np.zeros(len(b), bool)
     held[sweep(model.A.geometry.angles)[_HELD_OUT // 2 :: _HELD_OUT]] = True
-    if not held.any():
-        return first
+    # Views inside a short arc say nothing of the missing wedge, where a larger weight bends the shapes.
+    if model.short_arc or not held.any():
+        return first / math.sqrt(2)
 
     def score(iteration: PrimalDual, place: int) -> float:
         iteration.run(first * _RATIO**place, _TRIAL_RTOL, _TRIAL_STEPS)

@@ -52,6 +52,10 @@ class Model:
         return lower, upper
 
     @property
+    def short_arc(self) -> bool:
+        return not Arc.of(self.A.geometry.angles).covers(_SHORT_ARC)
+
+    @property
     def slope_norm(self) -> float:
         """A bound on the norm of `slopes`."""
         return 1.0 if self.reg == "identity" else 8**0.5
@@ -89,9 +93,9 @@ class Model:
         The data say almost nothing of edges across those rays. At full weight the penalty shortens these
         edges, by drawing shapes out along the rays until they merge.
         """
-        arc = Arc.of(self.A.geometry.angles)
-        if arc.covers(_SHORT_ARC):
+        if not self.short_arc:
             return None
+        arc = Arc.of(self.A.geometry.angles)
         middle = arc.angles[0] + arc.span / 2
         ray, kept = np.array([cosdg(middle), sindg(middle)]), max(arc.span / _SHORT_ARC, 0.4) ** 2
         return (np.eye(2) - (1 - kept) * np.outer(ray, ray)).astype(np.float32)
