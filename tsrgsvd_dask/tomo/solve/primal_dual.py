@@ -77,6 +77,7 @@ class PrimalDual:
         self._y, self._q = np.zeros_like(b), np.zeros_like(model.slopes(self.image))
         # The step length of x, and the share of what remains that goes to y rather than q.
         self._tau, self._share, self._weight = 0.3 * float(F.max()), 0.3, 0.0
+        self._least_tau = 0.0
 
     @property
     def residual(self) -> float:
@@ -92,6 +93,9 @@ class PrimalDual:
         self._weight = lam**2 / 2 if edges else lam**2
         if edges and self.steps == 1 and self.image.any():
             self._tau = _FIRST_STEP * float(np.abs(self.image).max()) / self._weight
+            if self._model.short_arc:  # Only the penalty fills the missing wedge, across the whole image.
+                self._tau *= max(1, len(self.image) / 64)
+                self._least_tau = self._tau / 2
         done, error = 0, math.inf
         images, sizes = deque([self.image], _LOOK_BACK), deque([math.inf], _LOOK_BACK - 1)
         while error > rtol and done < most_steps:
@@ -143,6 +147,7 @@ class PrimalDual:
                 old -= new
                 old *= 1 - _RELAXATION
                 old += new
+        x[np.abs(x) < 1e-30] = 0  # At a bound of 0 it would decay into subnormal numbers, which are slow.
         self.image, self.fit, self.steps = image, fit, self.steps + count
         return y_new, q_new
 
@@ -152,6 +157,7 @@ class PrimalDual:
             return
         if self.steps > 3 * _FEWEST_STEPS:
             self._tau *= min(max((unmet / (gap.data + gap.slopes) / 2) ** 0.4, 0.5), 2.5)
+            self._tau = max(self._tau, self._least_tau)
         odds = self._share / (1 - self._share) * min(max((3 * gap.data / gap.slopes) ** 0.25, 0.5), 2)
         self._share = min(max(odds / (1 + odds), 0.1), 0.9)
 
