@@ -9,8 +9,8 @@ its error is the lower of those with and without the Hann window.
 
 **Few views.** One slice of TomoPy's `tooth.h5` from every fourth view, on one core. The error is that of
 predicting the views in between, each method with its own projector. The package runs with
-`--reg tv --bounds 0:`. svmbir has positivity and its system matrix already cached, and its `sharpness` is
-set by that same error. This part needs `TSRGSVD_TEST_DATA`.
+`--reg tv --bounds 0:`. svmbir has positivity and its system matrix already cached, and a `sharpness` of 2,
+which halves the error of its default. This part needs `TSRGSVD_TEST_DATA`.
 """
 
 import os
@@ -28,7 +28,7 @@ import tsrgsvd_dask as ts
 from benchmarks.reporting import Run, rounded, table
 from tests.tomo.synthetic import HEAD, error, noisy, sinogram
 
-FURTHER, SHARPNESS = 8, 3.0
+FURTHER, SHARPNESS = 8, 2.0
 
 
 def timed(function, *arguments, **options):
