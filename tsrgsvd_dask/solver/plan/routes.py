@@ -3,7 +3,7 @@
 from dataclasses import replace
 from math import inf
 
-from ...blocks.memory import BASELINE, Layout, Resources, Storage
+from ...blocks.memory import BASELINE, Layout, Resources, Storage, kept_bytes
 from ...operators.matrix import Matrix
 from ...regularizers.base import Identity, Penalty
 from ...results.plan import Plan, RouteForecast
@@ -20,11 +20,9 @@ from .widths import FIRST_RANK
 def with_routes(matrix: Matrix, L: Penalty, options: Options, resources: Resources, columns: int) -> Plan:
     (plan, layout), storage = make_plan(matrix, options, resources, columns), matrix.storage
     factor, factoring, _ = L.inverse_cost() if may_invert(storage, resources, L) else (0, inf, inf)
-    plan = replace(
-        plan,
-        peak_worker_bytes=plan.peak_worker_bytes + factor,
-        peak_client_bytes=plan.peak_client_bytes + factor,
-    )
+    worker = max(plan.peak_worker_bytes, _projecting(storage, layout, L, resources, plan.rank)) + factor
+    client = worker if storage.local else plan.peak_client_bytes + factor
+    plan = replace(plan, peak_worker_bytes=worker, peak_client_bytes=client)
     costs = Costs(storage, plan.passes_per_step)
     sketch = RouteForecast(
         "sketch",
@@ -46,6 +44,16 @@ def with_routes(matrix: Matrix, L: Penalty, options: Options, resources: Resourc
             plan, peak_worker_bytes=iterate.peak_worker_bytes, peak_client_bytes=iterate.peak_client_bytes
         )
     return replace(plan, routes=(sketch, short, iterate))
+
+
+def _projecting(storage: Storage, layout: Layout, L: Penalty, resources: Resources, rank: int) -> int:
+    """A worker's peak while it forms LQ, which is made by columns and then cut into rows."""
+    if isinstance(L, Identity):
+        return 0
+    image = L.shape[0] * rank * storage.word
+    running = resources.threads * 2 * min(image, layout.block_entries * storage.word)
+    held = kept_bytes(storage, rank) + image * (1 if storage.local else 2)
+    return BASELINE + storage.local * (storage.nbytes - image) + running + held // resources.workers
 
 
 def _short_side(
