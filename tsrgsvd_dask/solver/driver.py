@@ -145,7 +145,9 @@ class Driver:
             sketched=known.projection is not None,
             shortened=self._short_siding.taken is not None
             and (known.side is not None or not self._has_basis),
-            slow=bool(offer and way is None and request.rule.name != "fixed" and decays_slowly(job.A)),
+            slow=bool(
+                offer and known.projection is None and request.rule.name != "fixed" and decays_slowly(job.A)
+            ),
             reads=job.A.passes or job.A.reads_per_step,
             chosen=request.rule.name != "fixed",
             factoring=job.L.L.inverse_cost().factor_flops if job.inverts else np.inf,

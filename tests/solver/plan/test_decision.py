@@ -63,6 +63,10 @@ TABLE = {
         Move(Way.SHORT_SIDE),
     ),
     "a glance spares the sketch": (replace(IN_MEMORY, slow=True), Move(Way.SHORT_SIDE)),
+    "a fast spectrum that was squared in vain is sketched": (
+        replace(IN_MEMORY, last=SQUARED),
+        Move(Way.SKETCH),
+    ),
     "a fast spectrum in memory is sketched": (IN_MEMORY, Move(Way.SKETCH)),
     "a tiny matrix is not squared": (
         facts(300, 150, kind="memory", short=Offer(1e8), sketch=SLOW, last=SHORT),

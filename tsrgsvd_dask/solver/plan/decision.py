@@ -15,6 +15,8 @@ _MOST_STEPS = 2000
 EFFORT = 30.0
 #: A sketch that is likely to fail is made all the same if the short side costs this many times more.
 _WASTED = 15
+#: A spectrum is steep if it falls by this factor while the index grows fourfold.
+_STEEP = 0.1
 #: About a tenth of a second.
 _INSTANT = 4e9
 
@@ -183,7 +185,9 @@ def decide(facts: Facts) -> Move | Stop:
         return _first_move(facts)
     if last.settled or last.way is Way.PAPER or facts.preconditioned:
         return Stop()
-    if last.way is not Way.SKETCH and short:
+    # A Gram matrix fails on a spectrum that decays fast, which is where a sketch does best.
+    promising = last.way is Way.SHORT_SIDE and sketch is None and facts.costs.storage.local and not facts.slow
+    if last.way is not Way.SKETCH and short and not (promising and facts.steps_left >= 1):
         return facts.shorten()
     if sketch is None:
         return Move(Way.SKETCH) if facts.steps_left >= (1 if last.way is Way.SHORT_SIDE else 8) else Stop()
@@ -233,29 +237,28 @@ def _first_move(facts: Facts) -> Move:
 
 
 def _cheapest(facts: Facts, sketch: SketchFacts, last: Outcome) -> Move:
-    """Grow the sketch fourfold, take A whole, or iterate."""
+    """Grow the sketch fourfold, take A whole, or iterate. Only the second is sure to answer at its price."""
     costs, room, sigma, rank = facts.costs, facts.room, sketch.sigma, len(sketch.sigma)
-    steps = facts.effort * expected_steps(sketch.missed, rank, facts.options.rtol, last.resolved)
-    searched = 0 if last.resolved else facts.searched
-    iterating = costs.iteration(rank, steps, facts.columns, searched)
-
     wider = min(4 * rank, room.limit)
     growing, whole = facts.growth_cost(wider), min(facts.short_cost, facts.growth_cost(room.full))
-    take_whole = facts.shorten() if facts.short_cost < inf else facts.grow(room.full)
     # The largest singular value that is left out is expected to fall again as it did over the last
-    # widening by the same factor. The steps fall with it, and the sketch's own error with its square.
+    # widening by the same factor. The steps fall with it, and what the sketch misses with its square.
     decay = sigma[-1] / (sigma[min(rank**2 // wider, rank - 1)] or 1.0)
-    suffices = last.resolved and min(last.error, sketch.missed) * decay**2 <= facts.options.rtol
-    # Out of core, the short side answers in a known few reads, which a guess must clearly beat.
-    affordable = whole <= max(iterating * (1 if costs.storage.local else 2), NEGLIGIBLE)
-    bet = 2 if suffices else 10 if costs.storage.local or facts.reads < 2 else 30
-    if affordable and whole <= bet * growing:
-        return take_whole
-    if growing + decay * costs.iteration(wider, steps, facts.columns, searched) < iterating:
+    # An unresolved λ will fall by an unknown amount, which matters little only if the spectrum is steep.
+    foreseen = last.resolved or (sigma[-1] <= _STEEP * sigma[rank // 4] and sketch.missed <= rank)
+    steps = facts.effort * expected_steps(sketch.missed, rank, facts.options.rtol, foreseen)
+    searched = 0 if last.resolved else facts.searched
+    iterating = costs.iteration(rank, steps, facts.columns, searched)
+    afterwards = decay * costs.iteration(wider, steps, facts.columns, searched)
+
+    # What a guess must save to be preferred. Out of core it also gives up a known few reads.
+    margin = (1 if costs.storage.local else 2) * (1.5 if foreseen else 5)
+    hopeful = foreseen and sketch.missed * decay**2 <= 1
+    if growing + afterwards < iterating and growing * (1.5 * margin if hopeful else 2 * margin) < whole:
         return facts.grow(wider)
-    if affordable:
-        return take_whole
+    if whole <= max(margin * iterating, _INSTANT):
+        return facts.shorten() if facts.short_cost < inf else facts.grow(room.full)
     # Never iterate for longer than it would take to have A whole.
-    patience = max(2 * whole / costs.step(rank, facts.batch), 8)
+    patience = max(steps * whole / iterating, 8)
     reads = steps * costs.reads_per_step
     return Move(Way.ITERATE, steps=min(facts.most_steps, patience), cost=iterating, reads=reads)
