@@ -28,6 +28,9 @@ def test_a_file_with_too_few_labels_or_a_gap(tmp_path):
     (tmp_path / "gap.txt").write_text("\n".join(["a", "b", "", *["c"] * 21]))
     with pytest.raises(ts.InputError, match="A has 24 rows"):
         ts.solve(A, b, groups=tmp_path / "short.npy")
+    (tmp_path / "long.txt").write_text("\n".join(["a", "b"] * 12 + ["c"]))
+    with pytest.raises(ts.InputError, match=r"long\.txt"):
+        ts.solve(A, b, groups=tmp_path / "long.txt")
     with pytest.raises(ts.InputError, match="no label for row 2"):
         ts.solve(A, b, groups=tmp_path / "gap.txt")
 

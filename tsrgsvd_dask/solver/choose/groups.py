@@ -42,7 +42,8 @@ def _read(place: DataLike, shape: tuple[int, int], storage_options: StorageOptio
         columns = Columns(place, "groups", shape, 0, storage_options)
     except InputError:
         names = _lines(place, storage_options)
-        if len(names) - shape[0] not in (0, 1):
+        headed = len(names) == shape[0] + 1 and names[0] not in names[1:]
+        if len(names) != shape[0] and not headed:
             raise
         return np.ma.masked_equal(names[-shape[0] :], "")
     return np.ma.array(columns.whole(), mask=columns.missing().toarray())
