@@ -43,5 +43,6 @@ nav:
       - Choosing λ: method/lambda.md
       - Bounds and total variation: method/constraints.md
       - Error bars: method/uncertainty.md
+      - Reconstructing a slice: method/tomography.md
   - Measurements: measurements.md
   - Architecture: architecture.md
