@@ -145,3 +145,13 @@ def test_a_bright_object_on_a_background_is_not_taken_for_a_shadow():
     result = reconstruct(counts, flats=None, darks=None)
     assert worst(result, 8000 * RODS_VOLUME) < 0.12
     assert "background of 1000" in result.warnings[0].message.replace("999.", "1000")
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_noise_is_not_mistaken_for_a_fault(seed):
+    """Few photons and one flat, on objects that fit the detector or pass its edge as they turn."""
+    rng = np.random.default_rng(seed)
+    bodies = [*RODS, (*rng.uniform(-12, 12, 2), None, rng.uniform(10, 45), 0.006)]
+    frames = exposed(integrals(2 * ANGLES, 4, bodies), 0.02, seed)
+    fields = {"flats": flats(1, 4, 0.02, seed + 100), "angles": 2 * ANGLES}
+    assert reconstruct(frames, **fields, lam=20, rtol=0.5).corrections == {}

@@ -10,6 +10,11 @@ from ..geometry.domain import Array
 _MARGINS = (4, 6, 8, 16, 32)
 
 
+def least_change(contrast: float) -> float:
+    """A smaller change of the beam, in its logarithm, does no harm."""
+    return max(0.004, 0.005 * contrast)
+
+
 def air_level(sinograms: Array, contrast: float) -> tuple[Floats, float] | None:
     """What the air reads in each view of (slices, views, columns) with no NaN, and the noise of that.
 
@@ -30,6 +35,10 @@ def air_level(sinograms: Array, contrast: float) -> tuple[Floats, float] | None:
     middle, spread = np.median(values, axis=1, keepdims=True), _noise(values)
     level = values.clip(middle - 4 * spread, middle + 4 * spread).mean(axis=1, dtype=float)
     noise = spread / np.sqrt(values.shape[1])
+    # A weaker beam darkens the whole view. An object that swings into the margins does not.
+    changes = np.std(level) > max(2 * noise, least_change(contrast))
+    if changes and np.polyfit(level, sinograms.mean(axis=(0, 2), dtype=float), 1)[0] < 0.6:
+        return None
     offset = float(median_filter(level, 5, mode="nearest").min())
     # A wide cylinder would thin out towards both edges, and a plate would thicken as it turns.
     slopes, errors = np.array([_slope(margin) for _, margin, _ in edges]).T

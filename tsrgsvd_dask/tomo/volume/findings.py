@@ -147,10 +147,12 @@ class _Sample:
             loss, noise, basis = -np.log(gains), 0.0, "the flats before and after it"
         else:
             return
-        least, offset = max(0.004, 0.005 * contrast), float(loss.mean())
+        least, offset = beam.least_change(contrast), float(loss.mean())
         drifts = np.std(loss) > max(least, 2 * noise) and self._on("drift")
         # Flats that were taken before the beam faded differ from its mean, but not in their exposure.
-        differs = abs(offset) > max(2 * least, noise) and (not drifts or loss.min() * loss.max() > 0.03**2)
+        differs = abs(offset) > max(2 * least, 4 * noise) and (
+            not drifts or loss.min() * loss.max() > 0.03**2
+        )
         if drifts:
             change = 1 - math.exp(-np.ptp(loss))
             self._did("drift", f"The beam drifted by {change:.0%}. Each view was scaled by {basis}.")
@@ -283,17 +285,19 @@ class _Sample:
             tilt.centers_by_row(self.sinograms[good], rows, axis, settings.binning) if measurable else _NONE
         )
         slope, column, middle = 0.0, (self.stack.frames.shape[2] - 1) / 2, (start + stop - 1) / 2
+        scatter = 0.0
         if len(points) > 1:
-            slope, column, _ = tilt.line_through(points, middle)
+            slope, column, scatter = tilt.line_through(points, middle)
         if settings.center is not None:
             column = settings.center - settings.columns[0]
-        sought = given is None and self._on("tilt") and len(points) > 2
+        sought = given is None and self._on("tilt") and len(points) >= max(3, 0.75 * len(good))
+        # Before it is straightened, a rolled detector scatters the centres too, so this first test is mild.
+        doubt = 0.0 if contained else scatter / 2
         if given is not None:
             slope = math.tan(math.radians(given))
-        elif not sought or not tilt.leans(2 * slope, 0, stop - start, settings.binning):
+        elif not sought or not tilt.leans(slope, doubt, len(points), 2 * (stop - start), settings.binning):
             slope = 0.0
         recipe = replace(self.recipe, warp=replace(self.recipe.warp, slope=slope, pivot=(middle, column)))
-        scatter = 0.0
         if slope and measurable:
             axis_for = partial(
                 Axis, source_distance=settings.source_pixels * settings.binning, contained=contained
@@ -302,7 +306,7 @@ class _Sample:
         slope = recipe.warp.slope
         if given is not None:
             self.recipe = recipe
-        elif tilt.leans(slope, scatter, stop - start, settings.binning):
+        elif tilt.leans(slope, scatter, len(points), stop - start, settings.binning):
             self.recipe = recipe
             lean = f"{math.degrees(math.atan(slope)):.3g}°, or {abs(slope) * (stop - start - 1):.1f} columns"
             self._did("tilt", f"The axis is tilted by {lean} from first row to last. It was set upright.")

@@ -79,7 +79,7 @@ def survey(stack: Stack, recipe: Recipe, settings: Settings, flat_noise: float, 
         if not doubts and abs(found - center) > 2:
             message = f"Opposite views agree best about column {settings.unbinned(found):.1f}, not as given."
             notices.append(Notice("center-uncertain", message, "Check --center and --angles."))
-    if not recipe.remove_stripes and layout.columns >= 32 and len(angles) >= 16:
+    if not recipe.remove_stripes and layout.columns >= 48 and len(angles) >= 16:
         facts = shadows[chosen[0]].contrast, center, flat_noise, Arc.of(angles).covers(160)
         height = max(stripe_height(sinograms[i], *facts) for i in good)
         if height:
