@@ -38,8 +38,8 @@ def line_through(points: Floats, middle: float) -> tuple[float, float, float]:
 
 def leans(slope: float, scatter: float, points: int, rows: int, binning: int) -> bool:
     """Whether a line through so many points is steep enough to matter, and to be no accident of noise."""
-    sure = {3: 80, 4: 50, 5: 20}.get(points, 10) * scatter
-    return max(_LEAST * binning, sure) < abs(slope) * rows < rows
+    factor = max({3: 80, 4: 50, 5: 20}.get(points, 10), 60 * (abs(slope) > 0.5))
+    return abs(slope) * rows > max(_LEAST * binning, factor * scatter)
 
 
 def refined(
@@ -73,7 +73,7 @@ def refined(
     warp, scatter = replace(warp, rolled=misfits[0] >= 0.5 * misfits[1]), np.inf
     for _ in range(4 * free):
         points = centers_by_row(straightened(warp), rows, axis, 1)
-        if len(points) < max(3, len(rows) / 2) or abs(warp.slope) >= 1:
+        if len(points) < max(3, len(rows) / 2):
             return recipe, np.inf
         slope, column, scatter = line_through(points, warp.pivot[0])
         if abs(slope) * np.ptp(points[:, 0]) < max(0.04, scatter):

@@ -303,7 +303,7 @@ class _Sample:
                 Axis, source_distance=settings.source_pixels * settings.binning, contained=contained
             )
             recipe, scatter = tilt.refined(self.stack, recipe, rows, axis_for, sought)
-        slope = recipe.warp.slope
+        slope, scatter = recipe.warp.slope, scatter * (1 if axis.arc.covers(160) else 3)
         if given is not None:
             self.recipe = recipe
         elif tilt.leans(slope, scatter, len(points), stop - start, settings.binning):

@@ -16,6 +16,7 @@ import numpy as np
 from distributed import Client
 
 from ..._version import __version__
+from ...dense.choice import RuleName
 from ...errors import announce, require
 from ...formats.access.locations import Location, PathLike, StorageOptions, locate
 from ...solver.options import as_seed
@@ -69,7 +70,7 @@ def reconstruct(
     source_below: bool = False,
     reg: str = "d1",
     bounds: tuple[float | None, float | None] | None = None,
-    lam: float | str = "auto",
+    lam: float | RuleName = "auto",
     rtol: float = 3e-3,
     rng: int | None = None,
     overwrite: bool = False,
