@@ -183,6 +183,11 @@ def slab_rows(width: int, word: int) -> int:
     return max(64, _PANEL_BYTES // (width * word), min(1024, 4 * _PANEL_BYTES // (width * word)))
 
 
+def transformed_rows(width: int, word: int) -> int:
+    """How many rows go through L's factor at a time. Only small copies reuse their memory."""
+    return max(32, 3 * _PANEL_BYTES // 4 // (width * word))
+
+
 def thickest(edges: Edges | range) -> int:
     return edges.step if isinstance(edges, range) else max(b - a for a, b in pairwise(edges))
 

@@ -27,7 +27,9 @@ class Square(NamedTuple):
     norms: Array
 
 
-def slabs(strip: Strip, dtype: DTypeLike, dense: bool = False) -> Iterator[tuple[slice, Block, Panel]]:
+def slabs(
+    strip: Strip, dtype: DTypeLike, dense: bool = False, height: int = 0
+) -> Iterator[tuple[slice, Block, Panel]]:
     """The entries in ``dtype``, with their rows within the strip and their panel. Copies come in parts."""
     start = 0
     for given in strip:
@@ -37,7 +39,9 @@ def slabs(strip: Strip, dtype: DTypeLike, dense: bool = False) -> Iterator[tuple
         thin = sparse and not dense and matrix.size < SPARSE_DENSITY * width * panel.height
         as_it_is = not sparse and panel.weights is None and matrix.dtype == dtype and matrix.dtype.kind != "c"
         step = (
-            panel.height if thin or (as_it_is and not dense) else slab_rows(width, np.dtype(dtype).itemsize)
+            panel.height
+            if thin or (as_it_is and not dense)
+            else height or slab_rows(width, np.dtype(dtype).itemsize)
         )
         for first in range(0, panel.height, step):
             part = _part(panel, slice(first, first + step), dtype)

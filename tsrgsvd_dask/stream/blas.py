@@ -1,7 +1,8 @@
 """One BLAS thread per task, on workers that were started with no such limit."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
@@ -9,6 +10,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limite
 from threadpoolctl import LibController, ThreadpoolController
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 _lock = threading.Lock()
 _running = 0
@@ -36,6 +38,24 @@ def single_threaded(function: Callable[..., T], /, *args: object) -> T:
             _running -= 1
             for pool, count in () if _running else _before:
                 _set_threads(pool, count)
+
+
+def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
+    """``map``, for work that BLAS's own threads serve badly, on as many threads as BLAS may use.
+
+    An item is drawn only once a thread is free for it.
+    """
+    count = min((pool.num_threads for pool in _pools()), default=1)
+    if count < 2:
+        return list(map(function, items))
+    futures: list[Future[T]] = []
+    with ThreadPoolExecutor(count) as threads:
+        for item in items:
+            futures.append(threads.submit(single_threaded, function, item))
+            del item
+            if len(futures) >= count:
+                futures[-count].result()
+    return [future.result() for future in futures]
 
 
 def _set_threads(pool: LibController, count: int) -> None:

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from ...blocks import kernels, squares
 from ...blocks.kernels import Strip
-from ...blocks.memory import Edges
+from ...blocks.memory import Edges, transformed_rows
 from ...blocks.panel import Panel
 from ...blocks.squares import Square
 from ...dense.arrays import Array, adjoint, double
@@ -19,6 +19,7 @@ from ...dense.fit import SAMPLE_ROWS
 from ...operators.matrix import Tile
 from ...operators.operator import Operator
 from ...regularizers.base import Penalty
+from ...stream import blas
 from ...stream.engine import Engine, Function, Ref
 from ...stream.scratch import CopiedStrip, Piece, Scratch
 from ...stream.tall import Tall
@@ -118,7 +119,7 @@ def slabs_of(A: Operator, cuts: Cuts, scratch: Scratch | None) -> Slabs:
 def standard_form(job: Job, rows: Slabs, cuts: Cuts, scratch: Scratch | None) -> tuple[Slabs, Array, float]:
     """Z = CᴴAᴴ, where CCᴴ inverts LᴴL; A times the basis of null(L); and ‖A‖_F. ``rows`` is A."""
     engine, (m, n), dtype = job.A.engine, job.A.shape, double(rows.dtype, job.L.L.dtype)
-    Z = np.empty((n, m), dtype, order="F") if scratch is None else None
+    Z = np.empty((n, m), dtype) if scratch is None else None
     tasks = [
         engine.work(_transform, strip, start, rows.dtype, job.L.ref, scratch or Z)
         for strip, start in zip(rows.read(), rows.edges, strict=False)
@@ -157,16 +158,18 @@ def _copy(strip: Strip, along: range, across: range, dtype: DTypeLike, scratch: 
 def _transform(
     strip: Strip, start: int, dtype: DTypeLike, L: Penalty, target: Scratch | Array
 ) -> tuple[list[Piece], Array, float]:
-    pieces, images, energy, N = [], [], 0.0, L.null_space()
-    for rows, values, part in squares.slabs(strip, dtype, dense=True):
-        energy += float(np.linalg.norm(values)) ** 2
-        if not np.isfinite(energy):
-            part.explain_non_finite()
-        images.append(values @ N)
+    N = L.null_space()
+    slabs = squares.slabs(strip, dtype, dense=True, height=transformed_rows(len(N), np.dtype(dtype).itemsize))
+
+    def one(slab: tuple[slice, Array, Panel]) -> tuple[Piece | None, Array, float]:
+        rows, values, panel = slab
+        if not np.isfinite(energy := float(np.linalg.norm(values)) ** 2):
+            panel.explain_non_finite()
         Z, columns = L.half_inverse_adjoint(adjoint(values)), range(start + rows.start, start + rows.stop)
         if isinstance(target, Scratch):
-            pieces.append(target.write(range(len(Z)), columns, Z, "Z"))
-        else:
-            target[:, columns.start : columns.stop] = Z
-        del values, part, Z
-    return pieces, np.concatenate(images), energy
+            return target.write(range(len(Z)), columns, Z, "Z"), values @ N, energy
+        target[:, columns.start : columns.stop] = Z
+        return None, values @ N, energy
+
+    pieces, images, energies = zip(*blas.side_by_side(one, slabs), strict=True)
+    return list(filter(None, pieces)), np.concatenate(images), sum(energies)

@@ -16,6 +16,7 @@ from ...blocks.memory import (
     group,
     slab_rows,
     thickest,
+    transformed_rows,
 )
 from ...regularizers.base import InverseCost
 from ..options import Options
@@ -139,7 +140,9 @@ def _offer(
     task = max(3 * part, part + cuts.task_bytes, row_cuts.task_bytes if row_cuts else 0)
     worker = BASELINE + factor + resources.threads * task + 2 * part
     if storage.local:
-        client = worker = client + storage.nbytes + transformed * (m + min(m, slab_rows(n, word))) * n * word
+        client = worker = (
+            client + storage.nbytes + transformed * (m + min(m, 8 * transformed_rows(n, word))) * n * word
+        )
     elif resources.memory == resources.client_memory and resources.workers == 1:
         client = worker = max(client, worker)
     fits = client <= _CLIENT_SHARE * resources.client_memory and scratch <= 0.9 * room
