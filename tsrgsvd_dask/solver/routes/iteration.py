@@ -40,9 +40,6 @@ _MOST_MISSED = 1e10
 
 
 class Iteration:
-    #: Where a search for λ starts, and its floor, if the caller knows better.
-    first_lam: float | None = None
-    least_lam: float = 0.0
     #: A first iterate (n, r) for a given λ, if the caller has one.
     start: Array | None = None
 
@@ -132,8 +129,8 @@ class Iteration:
             least, scale = float(start.spectrum.gamma[0]), projection.accuracy.scale
             guess = float(np.clip(np.median(start.choice.lam), least / 10, least))
             guess = min(guess, scale) if projection.accuracy.share < 1 else guess
-        floor = max(job.A.eps ** (2 / 3) * scale, self.least_lam)
-        guess = max(self.first_lam or guess, floor)
+        floor = job.A.eps ** (2 / 3) * scale
+        guess = max(guess, floor)
 
         shape = self._shape(min(count, SAMPLE) if rule.shared else count, needs_trace(rule))
         if rule.shared:
