@@ -9,6 +9,9 @@ import scipy.fft
 from numpy.typing import DTypeLike, NDArray
 
 from ...dense.arrays import Array
+from ...stream.blas import side_by_side
+
+_WORTH_A_THREAD = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,11 @@ def by_column(function: Callable[[Array], Array], X: Array, rows: int) -> Array:
         return by_column(function, X.real, rows) + 1j * by_column(function, X.imag, rows)
     X = np.asarray(X, np.result_type(X, np.float32))
     result = np.empty((rows, X.shape[1]), X.dtype, order="F")
-    for column in range(X.shape[1]):
+
+    def apply(column: int) -> None:
         result[:, column] = function(X[:, column])
+
+    # A core that no other task has, as while the first slice is solved, takes a column of its own.
+    spread = X.shape[1] > 1 and len(X) >= _WORTH_A_THREAD
+    list((side_by_side if spread else map)(apply, range(X.shape[1])))
     return result

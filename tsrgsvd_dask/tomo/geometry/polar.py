@@ -8,7 +8,9 @@ only half of it and most of the padding need not be transformed.
 """
 
 import math
-import threading
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -62,7 +64,7 @@ class PolarSpectrum:
     ) -> None:
         self._domain, self._center, self._accuracy = domain, center, accuracy
         self._complex = np.result_type(accuracy.dtype, np.complex64)
-        self._thread = threading.local()
+        self._idle: deque[Any] = deque()
         self.frequencies = 2 * np.pi / period * np.arange((period + 1) // 2)
         self.weights = (np.where(self.frequencies > 0, 2.0, 1.0) / period).astype(accuracy.dtype)
         # A line in the left half plane is the conjugate of its opposite.
@@ -74,7 +76,7 @@ class PolarSpectrum:
 
     def forward(self, image: Array) -> Array:
         """(angles, k) spectra of views that have the axis at column ``center``."""
-        plan, correction = self._interpolation
+        correction = self._pixel_factors
         n, first, side = self._domain.n, self._domain.n // 2, self._side
         # Pixel n // 2 goes to the origin, so that the spectrum is as smooth as it can be.
         padded = np.zeros((n, side), correction.dtype)
@@ -86,19 +88,21 @@ class PolarSpectrum:
             target[:, _MARGIN:-_MARGIN] = part
             target[:, :_MARGIN] = part[:, _MARGIN:0:-1].conj()
             target[:, -_MARGIN:] = part[:, -2 : -2 - _MARGIN : -1].conj()
-        spectra = plan.execute(scipy.fft.fft(grid, axis=0, overwrite_x=True)).reshape(self._phases.shape)
+        with self._plan() as plan:
+            spectra = plan.execute(scipy.fft.fft(grid, axis=0, overwrite_x=True)).reshape(self._phases.shape)
         spectra *= self._phases
         spectra.imag[self._mirrored] *= -1
         return spectra
 
     def adjoint(self, spectra: Array) -> Array:
         """The (n, n) image."""
-        plan, correction = self._interpolation
+        correction = self._pixel_factors
         n, first, side = self._domain.n, self._domain.n // 2, self._side
         values = np.array(spectra, self._complex)
         values.imag[~self._mirrored] *= -1
         values *= self._phases
-        grid = plan.execute_adjoint(np.conjugate(values, out=values).ravel())
+        with self._plan() as plan:
+            grid = plan.execute_adjoint(np.conjugate(values, out=values).ravel())
         grid = scipy.fft.ifft(grid, axis=0, norm="forward", overwrite_x=True)
         image = np.empty_like(correction)
         for target, part in ((image[first:], grid[: n - first]), (image[:first], grid[side - first :])):
@@ -136,24 +140,21 @@ class PolarSpectrum:
             -half * (self._down + self._across) - np.where(self._mirrored, -1, 1) * self._center
         )
 
-    @property
-    def _interpolation(self) -> tuple[Any, Array]:
-        """This thread's FINUFFT plan, and the factors on the image that undo its kernel."""
-        if not hasattr(self._thread, "plan"):
-            accuracy, options = self._accuracy, {"nthreads": 1, "spreadinterponly": 1}
-            plan = require("finufft", "tomo").Plan(
-                2,
-                self._shape,
-                eps=accuracy.eps,
-                upsampfac=accuracy.oversampling,
-                dtype=self._complex,
-                **options,
-            )
-            correction = self._correction(plan)
-            steps = self.frequencies * self._side / (2 * np.pi)
+    @contextmanager
+    def _plan(self) -> Iterator[Any]:
+        """A FINUFFT plan for the views' lines. Each serves one thread at a time."""
+        try:
+            plan = self._idle.pop()
+        except IndexError:
+            plan, steps = self._new_plan(), self.frequencies * self._side / (2 * np.pi)
             self._set_points(plan, np.outer(self._down, steps), np.outer(self._across, steps) + _MARGIN)
-            self._thread.plan = plan, correction
-        return self._thread.plan
+        yield plan
+        self._idle.append(plan)
+
+    def _new_plan(self) -> Any:
+        accuracy, options = self._accuracy, {"nthreads": 1, "spreadinterponly": 1, "dtype": self._complex}
+        finufft = require("finufft", "tomo")
+        return finufft.Plan(2, self._shape, eps=accuracy.eps, upsampfac=accuracy.oversampling, **options)
 
     def _set_points(self, plan: Any, *indices: Array) -> None:
         """FINUFFT has each axis of the grid run from −π to π."""
@@ -162,8 +163,10 @@ class PolarSpectrum:
         )
         plan.setpts(*(angle.astype(self._accuracy.dtype).ravel() for angle in angles))
 
-    def _correction(self, plan: Any) -> Array:
+    @cached_property
+    def _pixel_factors(self) -> Array:
         """One over the Fourier transform of the kernel, which is measured as the response to an impulse."""
+        plan = self._new_plan()
         offsets = np.arange(-_MARGIN * _KERNEL_SAMPLES, _MARGIN * _KERNEL_SAMPLES + 1) / _KERNEL_SAMPLES
         impulse = np.zeros(self._shape, self._complex)
         impulse[_MARGIN, _MARGIN] = 1
