@@ -10,6 +10,9 @@ rose during the solve, above A and the program.
   `BetaEstimate_ByEig` that is halved each step, and `TargetMisfit`. Its sensitivities are computed first,
   and `ts.solve` is handed those and SimPEG's own regularization, as in [the guide](guides/simpeg.md).
 
+Times are medians of three runs, each from scratch, but SimPEG's is one run. The first solve in a process is
+listed apart, since it also pays for the pages of its memory.
+
 Distance is from the minimiser at the solver's own last λ, bounded for `ts.solve` by its estimate. The run
 needs Linux and about 2 minutes.
 """
@@ -25,17 +28,23 @@ import scipy.sparse.linalg
 import tsrgsvd_dask as ts
 from tsrgsvd_dask.blocks.memory import BASELINE
 
-from .peers.measuring import _in_own_process, watched
+from .peers.measuring import _in_own_process, typical_seconds, watched
 from .peers.problems import distance
 from .reporting import Run, rounded, table
 
 
 def ours(A, b, L, weights):
-    solution, seconds, memory = watched(
-        lambda: ts.solve(A, b, L, weights=weights, noise=len(b) ** 0.5, rng=0)
-    )
+    def solve():
+        return ts.solve(A, b, L, weights=weights, noise=len(b) ** 0.5, rng=0)
+
+    solution, first, memory = watched(solve)
     (route,) = (route for route in ts.plan(A, L).routes if route.name == solution.route)
-    found = {"ours": seconds, "memory": memory, "planned": route.peak_client_bytes - A.nbytes - BASELINE}
+    found = {
+        "first": first,
+        "ours": typical_seconds(solve),
+        "memory": memory,
+        "planned": route.peak_client_bytes - A.nbytes - BASELINE,
+    }
     return found | {"route": solution.route, "estimate": solution.error_estimate, "lam": solution.lam}
 
 
@@ -75,8 +84,7 @@ def cooled(side, grid):
             x = scipy.sparse.linalg.cg(H, rhs.astype(float), x, rtol=1e-4, M=jacobi)[0]
         return x, beta**0.5
 
-    (x, lam), seconds, _ = watched(cool)
-    return compared(found, A, b, L, weights, x, lam, seconds)
+    return compared(found, A, b, L, weights, *cool(), typical_seconds(cool))
 
 
 def with_simpeg(side, grid):
@@ -133,7 +141,7 @@ def main():
     rows = []
     for index, (peer, job) in enumerate(jobs.items()):
         r = run.job(f"survey-{index}", _in_own_process, *job)
-        times = map(rounded, (r["ours"], r["peer"], r["ours"] / r["peer"]))
+        times = map(rounded, (r["first"], r["ours"], r["peer"], r["ours"] / r["peer"]))
         pairs = (
             (r["lam"], r["peer lam"]),
             (r["estimate"], r["peer distance"]),
@@ -143,7 +151,7 @@ def main():
         rows.append(
             [peer, shape, str(r["route"]), *times, *(" / ".join(map(rounded, pair)) for pair in pairs)]
         )
-    header = ["Peer", "A", "Route", "Solve s", "Peer s", "Solve / peer", "λ, ours / peer's"]
+    header = ["Peer", "A", "Route", "First solve s", "Solve s", "Peer s", "Solve / peer", "λ, ours / peer's"]
     run.publish({"times": table([*header, "Distance, ours / peer's", "Memory MiB, ours / planned"], rows)})
 
 

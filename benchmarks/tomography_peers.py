@@ -96,13 +96,11 @@ def few_views(path, binning):
     options = {"angles": angles[used], "log": False, "reg": "tv", "bounds": (0, None)}
     with dask.config.set(num_workers=1), threadpool_limits(1), tempfile.TemporaryDirectory() as cache:
         search, result = timed(ts.tomo.reconstruct, views[used], **options)
-        known, result = timed(
-            ts.tomo.reconstruct, views[used], **options, center=result.center, lam=result.lam
-        )
-        assert result.converged
-        predicted = (
-            ts.tomo.parallel_projector(n, angles[held], n, center=result.center) @ result.volume.ravel()
-        )
+        options |= {"center": result.center, "lam": result.lam}
+        known, result = timed(ts.tomo.reconstruct, views[used], **options)
+        quick, rough = timed(ts.tomo.reconstruct, views[used], **options, rtol=0.2)
+        assert result.converged and rough.converged
+        projector = ts.tomo.parallel_projector(n, angles[held], n, center=result.center)
 
         peer = {
             "center_offset": result.center - (n - 1) / 2,
@@ -116,7 +114,8 @@ def few_views(path, binning):
         )
         projected = svmbir.project(image, np.radians(angles[held]), n, **peer)[:, 0]
     return {
-        "ours": (search, known, error(predicted, views[held].ravel())),
+        "ours": (search, known, error(projector @ result.volume.ravel(), views[held].ravel())),
+        "rough": (quick, error(projector @ rough.volume.ravel(), views[held].ravel())),
         "peer": (theirs, error(projected, views[held])),
     }
 
@@ -137,9 +136,11 @@ def main():
     if data := os.environ.get("TSRGSVD_TEST_DATA"):
         found = run.job("few", few_views, Path(data, "measured", "tooth.h5"), 8 if run.quick else 1)
         (search, known, ours), (peer, peer_error) = found["ours"], found["peer"]
+        quick, rough = found["rough"]
         rows = [
             ["svmbir", rounded(peer), "1", rounded(peer_error)],
             ["tsrgsvd, λ given", *map(rounded, (known, peer / known, ours))],
+            ["tsrgsvd, λ given, `--rtol 0.2`", *map(rounded, (quick, peer / quick, rough))],
             ["tsrgsvd, with the centre and λ", *map(rounded, (search, peer / search, ours))],
         ]
         sections["few"] = table(["Few views", "Slice, s", "Times as fast", "Error"], rows)
