@@ -89,7 +89,7 @@ def test_page_in_a_browser(tsrgsvd, unconverged, tmp_path):
     shown = subprocess.run([*command, (tmp_path / "page.html").as_uri()], capture_output=True, timeout=120)
     page = Page(shown.stdout.decode())
     assert_markup_stayed_text(page)
-    assert len(page.images) == 7
+    assert page.images == Page((tmp_path / "page.html").read_text(encoding="utf-8")).images != []
     assert b"Content Security Policy" not in shown.stderr
 
 
