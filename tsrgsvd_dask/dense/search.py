@@ -6,8 +6,8 @@ from .arrays import Array, ratio
 from .spectrum import Spectrum
 
 #: Every criterion is analytic within π/2 of the real axis of log λ. So a polynomial through this many
-#: neighbours stands for it to about 1e-9, and a minimum is polished with no further evaluation.
-_STENCIL = 9
+#: neighbours stands for it wherever the grid falls, and a minimum needs no further evaluation.
+_STENCIL = 13
 _NODES = np.arange(_STENCIL) - _STENCIL // 2
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _DEGREES = np.arange(_STENCIL)[:, None]
