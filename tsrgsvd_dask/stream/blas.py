@@ -45,7 +45,7 @@ def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T
 
     An item is drawn only once a thread is free for it.
     """
-    count = min((pool.num_threads for pool in _pools()), default=1)
+    count = max((pool.num_threads for pool in _pools()), default=1)
     if count < 2:
         return list(map(function, items))
     futures: list[Future[T]] = []
