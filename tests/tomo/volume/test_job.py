@@ -99,6 +99,7 @@ class TestResuming:
 def test_workers_give_the_same_volume_and_keep_nothing(tmp_path, client):
     import hdf5plugin
 
+    hdf5plugin.register(force=True)  # netCDF4, which other tests import, offers a Blosc that h5py cannot use.
     counts = Counts(slices=5, columns=80, views=60)
     scan = counts.write_exchange(tmp_path / "scan.h5", chunks=(1, 5, 80), **hdf5plugin.Blosc())
     result = reconstruct(scan, tmp_path / "vol.zarr", rng=0, client=client)
