@@ -9,9 +9,10 @@ cells, and no peer; its distance is bounded from the gradient. Peak is resident 
 `ts.plan`'s figure for the route that was taken.
 
 **In memory**, A has planted singular values and L = I. The peers are the Gram matrix of the short side with
-NumPy's `eigh` and GCV on 100 values of λ, and scikit-learn's `RidgeCV` on 30. Times are medians.
+NumPy's `eigh` and GCV on 100 values of λ, and scikit-learn's `RidgeCV` on 11. Ours and the Gram
+matrix take turns, and their times are medians of seven.
 
-The run needs Linux, about 4 minutes and 5 GB of disk.
+The run needs Linux, about 6 minutes and 5 GB of disk.
 """
 
 import multiprocessing
@@ -28,7 +29,7 @@ import zarr
 import tsrgsvd_dask as ts
 
 from .out_of_core import cluster, reset_peak, timed, vitals
-from .peers.measuring import _status, typical_seconds
+from .peers.measuring import _status, watched
 from .reporting import Run, rounded, table
 
 MIB = 2**20
@@ -63,8 +64,7 @@ def survey(folder, m, grid, chunks):
 
 def watched_solve(client, path, b, L):
     client.run(reset_peak)
-    reset_peak()
-    seconds, solution = timed(lambda: ts.solve(path, b, L, rng=0, progress=False))
+    solution, seconds, _ = watched(lambda: ts.solve(path, b, L, rng=0, progress=False))
     (route,) = (route for route in ts.plan(path, L).routes if route.name == solution.route)
     return solution, {
         "seconds": seconds,
@@ -144,10 +144,9 @@ def in_memory(m, n, spectrum):
     b += 0.01 * np.sqrt(np.mean(b**2)) * rng.standard_normal(m)
     solution = ts.solve(A, b, rng=0)
     exact = V @ (sigma / (sigma**2 + solution.lam**2) * (U.T @ b))
-    return {
-        "ours": typical_seconds(lambda: ts.solve(A, b, rng=0), 1),
-        "gram": typical_seconds(lambda: gram_and_eigh(A, b), 1),
-        "ridge": timed(RidgeCV(np.geomspace(1e-10, 1, 30), fit_intercept=False).fit, A, b)[0],
+    turns = [[timed(ts.solve, A, b)[0], timed(gram_and_eigh, A, b)[0]] for _ in range(7)]
+    return dict(zip(("ours", "gram"), np.median(turns, axis=0), strict=True)) | {
+        "ridge": timed(RidgeCV(np.geomspace(1e-10, 1, 11), fit_intercept=False).fit, A, b)[0],
         "route": solution.route,
         "distance": np.linalg.norm(solution.x - exact) / np.linalg.norm(exact),
     }

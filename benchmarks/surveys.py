@@ -14,7 +14,7 @@ Times are medians of three runs, each from scratch, but SimPEG's is one run. The
 listed apart, since it also pays for the pages of its memory.
 
 Distance is from the minimiser at the solver's own last λ, bounded for `ts.solve` by its estimate. The run
-needs Linux and about 2 minutes.
+needs Linux and about a minute.
 """
 
 import contextlib

@@ -28,8 +28,8 @@ _THICK_ENOUGH, _PANEL_BYTES = 1024, 32 * MB
 _LEAST_SPARE = MB
 #: Of the usable memory of a worker, and of the client's.
 _WORKER_SHARE, _CLIENT_SHARE = 0.9, 0.75
-#: Copies of a short × short matrix that an eigensolver holds at once, and an SVD.
-_EIGEN_COPIES, _SVD_COPIES = 5, 8
+#: Copies of a short × short matrix that are held at once around an eigensolver, and an SVD.
+_EIGEN_COPIES, _SVD_COPIES = 7, 9
 #: Operations per short³ in a plain and a generalized eigenproblem and in an SVD, at the rate of a product.
 _EIGEN_WORK, _PENCIL_WORK, _SVD_WORK = 11, 16, 40
 
