@@ -3,8 +3,8 @@
 A is 64 gravity stations over the mesh, in single precision, and L is a sparse stack of depth-weighted
 smallness and gradients. The peer is SciPy's conjugate gradients on the normal equations at λ = 1, with the
 diagonal of LᴴL as the preconditioner and a relative residual of 1e-8; its x is the reference. Memory is the
-peak of a process that loads A and L and solves once. The run takes about 6 minutes, most of them to choose λ on
-the largest mesh.
+peak of a process that loads A and L and solves once. The run takes about 6 minutes, most of them to choose λ
+on the largest mesh.
 """
 
 import time

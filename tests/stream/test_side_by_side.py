@@ -20,8 +20,9 @@ def test_two_run_at_once_in_order_and_the_limit_comes_back():
         return item, blas_threads()
 
     with threadpool_limits(2):
+        before = blas_threads()  # A library that was built without threads stays at one.
         assert side_by_side(work, range(6)) == [(item, {1}) for item in range(6)]
-        assert blas_threads() == {2}
+        assert blas_threads() == before
         with pytest.raises(ZeroDivisionError):
             side_by_side(lambda item: 1 / item, [1, 0, 2, 3])
 
