@@ -258,7 +258,8 @@ def project(job: Job, sketch: Sketch, also: Tall | None = None) -> Projection:
         Reach(inside[:, part], float(np.sqrt(outside[part].sum())), float(np.abs(energy[part].sum())))
         for part in (slice(PROBES), slice(PROBES, None))
     )
-    grain = max(A.eps, 8 * EPS) * size / np.sqrt(n)
+    # In double precision the decompositions add more rounding errors than A's entries have.
+    grain = max(A.eps, 32 * EPS) * size / np.sqrt(n)
     accuracy = Accuracy(pair, tail, white, defect, grain, scale, A.eps, A.rows, sketch.oblique, share)
     return Projection(replace(sketch, carried=None), space, accuracy)
 

@@ -220,7 +220,8 @@ def triangular_sketch(job: Job, slabs: Slabs, b: Tall) -> Sketch:
     R = replace(slabs, head=head).triangle(b)
     U, sigma, V = padded_svd(R[:n, :n])
     rank, bound, _ = Truncation().keep(sigma[: min(A.shape)], 0.0, A.eps, True)
-    inside, Bt = adjoint(U) @ R[:n, n:], V * sigma
+    # V·σ would be the same, but with the rounding errors of the longest column in every other.
+    inside, Bt = adjoint(U) @ R[:n, n:], adjoint(R[:n, :n]) @ U
     outside = power(R[n:, n:]).sum(axis=0) + power(inside[rank:]).sum(axis=0)
     probes = uniform(job.seed, Stream.PROBE, range(n - rank), range(PROBES)) / np.sqrt(PROBES)
     kept, tail, leak = (

@@ -69,7 +69,8 @@ class Bound(Gauge):
 
     def floor(self, lam: Array, residual: Array) -> Array:
         accuracy = self._accuracy
-        through_residual = accuracy.residual_rounding(lam, residual / np.sqrt(accuracy.rows))
+        # The sums in Aᴴr lose a few times as much as their terms do.
+        through_residual = accuracy.residual_rounding(lam, SAFETY * residual / np.sqrt(accuracy.rows))
         return ratio(through_residual + accuracy.eps * self._size, self._size)
 
     def ahead(self, lam: Array, residual: Array) -> tuple[Array, Array]:
