@@ -7,6 +7,7 @@ from typing import Any, NoReturn, TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
 from ..dense.arrays import Array, adjoint, first_non_finite, power
 from ..errors import InputError
@@ -45,16 +46,18 @@ class Panel:
     def normal(self, X: Array) -> Array:
         return self.adjoint_times(self.times(X))
 
-    def values(self) -> Block:
-        """The entries that ``times`` multiplies by: ``height`` rows, in the block's own precision.
+    def values(self, dtype: DTypeLike | None = None) -> Block:
+        """The entries that ``times`` multiplies by: ``height`` rows, by default in the block's own precision.
 
         They are not checked, and may be the user's own array, so they must not be written to.
         """
         values = self._entries()
+        dtype = np.dtype(values.dtype if dtype is None else dtype)
         if self.weights is not None:
-            weights = self.weights.astype(np.finfo(values.dtype).dtype)
+            weights = self.weights.astype(np.finfo(dtype).dtype)
             sparse = is_sparse(values)
             values = scipy.sparse.diags_array(weights) @ values if sparse else values * weights[:, None]
+        values = values.astype(dtype, copy=False)
         return adjoint(values) if self.flipped else values
 
     def plain(self) -> "Panel":

@@ -17,6 +17,7 @@ from .panel import Block, Panel, in_precision
 #: The Gram matrix is summed in bands of this many rows, up to the diagonal, which halves its memory.
 _BAND = 512
 _REFLECTORS = 64
+_CACHED = 1 << 18
 
 
 class Square(NamedTuple):
@@ -28,9 +29,12 @@ class Square(NamedTuple):
 
 
 def slabs(
-    strip: Strip, dtype: DTypeLike, dense: bool = False, height: int = 0
+    strip: Strip, dtype: DTypeLike, dense: bool = False, height: int = 0, columns: int = 0
 ) -> Iterator[tuple[slice, Block, Panel]]:
-    """The entries in ``dtype``, with their rows within the strip and their panel. Copies come in parts."""
+    """The entries in ``dtype``, with their rows within the strip and their panel.
+
+    Copies come in parts, which stay in the processor's cache if they are to multiply only a few ``columns``.
+    """
     start = 0
     for given in strip:
         panel = given.plain()
@@ -38,14 +42,14 @@ def slabs(
         sparse = scipy.sparse.issparse(matrix)
         thin = sparse and not dense and matrix.size < SPARSE_DENSITY * width * panel.height
         as_it_is = not sparse and panel.weights is None and matrix.dtype == dtype and matrix.dtype.kind != "c"
-        step = (
-            panel.height
-            if thin or (as_it_is and not dense)
-            else height or slab_rows(width, np.dtype(dtype).itemsize)
-        )
+        step = height or slab_rows(width, np.dtype(dtype).itemsize)
+        if thin or (as_it_is and not dense):
+            step = panel.height
+        elif columns and not sparse and not panel.flipped:
+            step = min(step, max(_CACHED // width, 8 * columns))
         for first in range(0, panel.height, step):
-            part = _part(panel, slice(first, first + step), dtype)
-            values = _dense(part.values()) if not thin else part.values()
+            part = _part(panel, slice(first, first + step))
+            values = part.values(dtype) if thin else _dense(part.values(dtype))
             yield slice(start, start := start + part.height), values, given
             del part, values
         del given, panel, matrix
@@ -59,7 +63,7 @@ def with_head(kernel: Callable[..., object], count: int, strip: Strip, *args: ob
         for panel in strip:
             if (room := count - sum(part.shape[0] for part in head)) > 0:
                 plain = panel.plain()
-                head.append(_part(plain, slice(room), plain.matrix.dtype).values().copy())
+                head.append(_part(plain, slice(room)).values().copy())
                 del plain
             yield panel
             del panel
@@ -79,15 +83,11 @@ def _dense(T: Block) -> Array:
     return T if isinstance(T, np.ndarray) else T.toarray()
 
 
-def _part(panel: Panel, span: slice, dtype: DTypeLike) -> Panel:
+def _part(panel: Panel, span: slice) -> Panel:
     if panel.flipped:
-        return replace(
-            panel, matrix=panel.matrix[:, span].astype(dtype, copy=False), columns=panel.columns[span]
-        )
+        return replace(panel, matrix=panel.matrix[:, span], columns=panel.columns[span])
     weights = None if panel.weights is None else panel.weights[span]
-    return replace(
-        panel, matrix=panel.matrix[span].astype(dtype, copy=False), rows=panel.rows[span], weights=weights
-    )
+    return replace(panel, matrix=panel.matrix[span], rows=panel.rows[span], weights=weights)
 
 
 def _times(T: Block, X: Array) -> Array:
@@ -182,14 +182,14 @@ def _absorb(R: Array, rows: Array, triangular: int) -> Array:
 
 def gradient(strip: Strip, B: Array, X: Array | None, dtype: DTypeLike) -> tuple[Array, Array]:
     """Tᴴ(B − TX), and the squared norms of the residuals."""
-    return add_up(_gradient(T, B[rows], X) for rows, T, _ in slabs(strip, dtype))
+    return add_up(_gradient(T, B[rows], X) for rows, T, _ in slabs(strip, dtype, columns=B.shape[1]))
 
 
 def expand(strip: Strip, Y: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     """TY and TᴴTY."""
     blocks: list[Array] = []
     back: list[Array] = []
-    for _, T, _ in slabs(strip, dtype):
+    for _, T, _ in slabs(strip, dtype, columns=Y.shape[1]):
         blocks.append(_times(T, Y))
         back = [add_up([*back, _adjoint_times(T, blocks[-1])])]
     return stack(blocks), back[0]

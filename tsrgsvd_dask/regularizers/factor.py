@@ -84,12 +84,11 @@ class Factor:
             firm = Cholesky.of(K, pinned)
             if len(firm.vacant) * n > _LARGEST_SOFT:
                 break
-            lengths = np.sqrt(K.diagonal().real)[:, None]
-            condition, modes = _dominant(firm, lengths)
+            (condition, modes), (softness, _) = _dominant(firm, np.sqrt(K.diagonal().real), np.ones(n))
             if condition <= _WORST_CONDITION:
                 soft, sigma = _soft_modes(L, firm)
                 reciprocals = ratio(1, np.where(sigma > _NULL * norm, sigma, 0))
-                softness = max(_dominant(firm, np.ones((n, 1)))[0], reciprocals.max(initial=0) ** 2)
+                softness = max(softness, reciprocals.max(initial=0) ** 2)
                 return cls(firm, soft, reciprocals, softness, condition)
             pinned[np.abs(modes).argmax(axis=0)] = True
             del firm
@@ -112,12 +111,14 @@ class Factor:
         return X
 
 
-def _dominant(firm: Cholesky, lengths: Array) -> tuple[float, Array]:
-    """The largest eigenvalue of D C₀C₀ᴴ D for D = diag(lengths), and vectors near its mode."""
-    block = uniform(0, Stream.PENALTY, range(len(lengths)), range(4))
+def _dominant(firm: Cholesky, *diagonals: Array) -> list[tuple[float, Array]]:
+    """For each diagonal D, the largest eigenvalue of D C₀C₀ᴴ D, and vectors near its mode."""
+    blocks = [uniform(0, Stream.PENALTY, range(len(firm.place)), range(4))] * len(diagonals)
     for _ in range(2):
-        block = lengths * firm.times(firm.adjoint_times(lengths * np.linalg.qr(block)[0]))
-    return float(np.linalg.norm(block, 2)), block
+        bases = [D[:, None] * np.linalg.qr(block)[0] for D, block in zip(diagonals, blocks, strict=True)]
+        images = np.hsplit(firm.times(firm.adjoint_times(np.hstack(bases))), len(bases))
+        blocks = [D[:, None] * image for D, image in zip(diagonals, images, strict=True)]
+    return [(float(np.linalg.norm(block, 2)), block) for block in blocks]
 
 
 def _soft_modes(L: Matrix, firm: Cholesky) -> tuple[Array, Array]:

@@ -83,6 +83,45 @@ def test_converged_means_within_rtol(at_once, seed):
         assert solution.converged, case.label
 
 
+def wide_in_single(seed):
+    case = hard_case(seed)
+    case.A = case.A.astype(np.complex64 if np.iscomplexobj(case.A) else np.float32)
+    case.options["lam"] = [case.options["lam"], 1e-2, 1e-1, 3e-3, 1.0][seed % 5]
+    return case
+
+
+@pytest.mark.filterwarnings("ignore::tsrgsvd_dask.SolverWarning")
+@pytest.mark.parametrize("seed", [*range(40), 864, 1154, 1265, 1526, 1887])
+def test_single_precision_is_within_rtol_too(at_once, seed):
+    """The last five have one column so long that its rounding errors exceed what A makes of null(L)."""
+    case = wide_in_single(seed)
+    solution = ts.solve(case.A, case.b, case.L, **case.options)
+    if solution.converged and case.condition(np.min(solution.lam)) < 1e12:
+        assert np.all(case.errors(solution) <= case.options["rtol"]), case.label
+
+
+@pytest.mark.filterwarnings("ignore::tsrgsvd_dask.SolverWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_rounding_of_sums_in_single_precision_is_counted(monkeypatch, seed):
+    monkeypatch.undo()
+    case = wide_in_single(430)
+    solution = ts.solve(case.A, case.b, case.L, **case.options | {"rng": seed})
+    assert case.errors(solution) <= solution.error_estimate
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize("smallness", [0, 0.1])
+def test_a_rough_standard_form_gives_x_in_double_precision(at_once, dtype, smallness):
+    (A, b), weights = slow(150, 400, dtype=dtype), np.linspace(0.7, 1.3, 150)
+    terms = [smallness * scipy.sparse.eye_array(400), ts.regularizers.derivative((20, 20)).tocsr()]
+    L = scipy.sparse.vstack(terms)
+    solution = ts.solve(A, b, L, lam=0.3, weights=weights, rtol=1e-10)
+    assert solution.converged
+    assert [step.kind for step in solution.history].count("short-side") == 1
+    assert solution.passes > 1
+    assert distance(solution.x, exact(A, b, L, 0.3, weights)) < 1e-10
+
+
 @pytest.mark.parametrize("shape", [(600, 240), (240, 600)])
 @pytest.mark.parametrize("rule", ["auto", "gcv", "lcurve", "discrepancy"])
 @pytest.mark.parametrize("order", [0, 1])

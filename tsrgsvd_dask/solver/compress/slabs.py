@@ -11,20 +11,16 @@ from numpy.typing import DTypeLike
 
 from ...blocks import kernels, squares
 from ...blocks.kernels import Strip
-from ...blocks.memory import Edges, transformed_rows
-from ...blocks.panel import Panel
+from ...blocks.memory import Edges
 from ...blocks.squares import Square
-from ...dense.arrays import Array, adjoint, double
+from ...dense.arrays import Array, double
 from ...dense.fit import SAMPLE_ROWS
 from ...operators.matrix import Tile
 from ...operators.operator import Operator
-from ...regularizers.base import Penalty
-from ...stream import blas
 from ...stream.engine import Engine, Function, Ref
 from ...stream.scratch import CopiedStrip, Piece, Scratch
 from ...stream.tall import Tall
 from ...stream.trees import reduce_tree
-from ..job import Job
 from ..plan.short_side import Cuts
 
 
@@ -113,23 +109,7 @@ def slabs_of(A: Operator, cuts: Cuts, scratch: Scratch | None) -> Slabs:
         along, across = (columns, rows) if cuts.flipped else (rows, columns)
         source = strip(rows, columns, (along.start, along.stop))
         tasks.append(engine.work(_copy, source, along, across, dtype, scratch))
-    return _copied(engine, engine.fetch(*tasks), cuts, dtype)
-
-
-def standard_form(job: Job, rows: Slabs, cuts: Cuts, scratch: Scratch | None) -> tuple[Slabs, Array, float]:
-    """Z = CᴴAᴴ, where CCᴴ inverts LᴴL; A times the basis of null(L); and ‖A‖_F. ``rows`` is A."""
-    engine, (m, n), dtype = job.A.engine, job.A.shape, double(rows.dtype, job.L.L.dtype)
-    Z = np.empty((n, m), dtype) if scratch is None else None
-    tasks = [
-        engine.work(_transform, strip, start, rows.dtype, job.L.ref, scratch or Z)
-        for strip, start in zip(rows.read(), rows.edges, strict=False)
-    ]
-    pieces, images, energies = zip(*engine.fetch(*tasks), strict=True)
-    if Z is None:
-        slabs = _copied(engine, [piece for some in pieces for piece in some], cuts, dtype)
-    else:
-        slabs = Slabs(engine, (0, n), dtype, lambda: [[Panel(Z, "A", range(n), range(m))]], 0)
-    return slabs, np.concatenate(images), float(np.sqrt(sum(energies)))
+    return copied(engine, engine.fetch(*tasks), cuts, dtype)
 
 
 def _panels_by_strip(cuts: Cuts) -> list[Edges]:
@@ -137,7 +117,7 @@ def _panels_by_strip(cuts: Cuts) -> list[Edges]:
     return [cuts.panels[first : last + 1] for first, last in pairwise(places)]
 
 
-def _copied(engine: Engine, pieces: list[Piece], cuts: Cuts, dtype: np.dtype) -> Slabs:
+def copied(engine: Engine, pieces: list[Piece], cuts: Cuts, dtype: np.dtype) -> Slabs:
     width = max(piece.columns.stop for piece in pieces)
     strips = [
         CopiedStrip(tuple(p for p in pieces if p.rows.start < cut[-1] and cut[0] < p.rows.stop), cut, width)
@@ -153,23 +133,3 @@ def _copy(strip: Strip, along: range, across: range, dtype: DTypeLike, scratch: 
             part.explain_non_finite()
         block[rows] = values
     return scratch.write(along, across, block, "A")
-
-
-def _transform(
-    strip: Strip, start: int, dtype: DTypeLike, L: Penalty, target: Scratch | Array
-) -> tuple[list[Piece], Array, float]:
-    N = L.null_space()
-    slabs = squares.slabs(strip, dtype, dense=True, height=transformed_rows(len(N), np.dtype(dtype).itemsize))
-
-    def one(slab: tuple[slice, Array, Panel]) -> tuple[Piece | None, Array, float]:
-        rows, values, panel = slab
-        if not np.isfinite(energy := float(np.linalg.norm(values)) ** 2):
-            panel.explain_non_finite()
-        Z, columns = L.half_inverse_adjoint(adjoint(values)), range(start + rows.start, start + rows.stop)
-        if isinstance(target, Scratch):
-            return target.write(range(len(Z)), columns, Z, "Z"), values @ N, energy
-        target[:, columns.start : columns.stop] = Z
-        return None, values @ N, energy
-
-    pieces, images, energies = zip(*blas.side_by_side(one, slabs), strict=True)
-    return list(filter(None, pieces)), np.concatenate(images), sum(energies)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from ...blocks.random import Stream
 from ...dense.arrays import EPS, Array, adjoint, double, power, ratio, require_moderate
@@ -22,7 +23,8 @@ from ..plan.widths import PROBES
 from .projection import curve_grid
 from .range_finder import SAFETY
 from .slabs import Slabs
-from .tall_side import MOST_CORRECTIONS, RULE_DOUBT, SOLVE_DOUBT
+from .standard_form import Unwritten
+from .tall_side import MOST_CORRECTIONS, RULE_DOUBT, SOLVE_DOUBT, gram_grain
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +38,21 @@ class Unpenalised:
     size: float = 0.0
 
     @classmethod
-    def nothing(cls, shape: tuple[int, int]) -> "Unpenalised":
-        return cls(np.zeros((shape[1], 0)), np.zeros((shape[1], 0)), np.zeros((shape[0], 0)), np.zeros(0))
+    def nothing(cls, shape: tuple[int, int], size: float = 0.0) -> "Unpenalised":
+        none = np.zeros((shape[1], 0))
+        return cls(none, none, np.zeros((shape[0], 0)), np.zeros(0), size)
 
     @classmethod
-    def of(cls, job: Job, images: Array, size: float) -> "Unpenalised":
-        N = job.L.L.null_space()
+    def of(cls, job: Job, images: Array, lengths: Array) -> "Unpenalised":
+        """``images`` is A times the basis of null(L), and ``lengths`` are those of A's columns."""
+        N, size = job.L.L.null_space(), float(np.linalg.norm(lengths))
         if not N.shape[1]:
-            return cls.nothing(job.A.shape)
+            return cls.nothing(job.A.shape, size)
         left, sigma, turn = padded_svd(images)
-        rank = int(np.count_nonzero(sigma > max(2 * job.A.eps, 4 * np.sqrt(len(N)) * EPS) * size))
-        return cls(N @ turn[:, :rank], N @ turn[:, rank:], left[:, :rank], sigma[:rank], size)
+        modes = N @ turn
+        # The rounding of a long column hides only the modes that have a share in it.
+        seen = sigma > np.maximum(2 * job.A.eps * (lengths @ np.abs(modes)), 4 * np.sqrt(len(N)) * EPS * size)
+        return cls(modes[:, seen], modes[:, ~seen], left[:, np.flatnonzero(seen)], sigma[seen], size)
 
     def beyond(self, B: Array) -> Array:
         return B - self.left @ (adjoint(self.left) @ B) if len(self.sigma) else B
@@ -59,8 +65,8 @@ class Unpenalised:
 class WideSide:
     """Attributes
     ----------
-    Z, rows : Slabs
-        ``rows`` is A, where Z is not simply Aᴴ.
+    Z, rows
+        ``rows`` is A, where Z is not simply Aᴴ. Such a Z in single precision serves only to make K.
     U, gamma : (m, k), (k,)
         K = U diag(γ²) Uᴴ beyond the reach of null(L), ascending. Rows in which A is zero take no part.
     blur : float
@@ -74,7 +80,7 @@ class WideSide:
     """
 
     job: Job
-    Z: Slabs
+    Z: Slabs | Unwritten
     rows: Slabs | None
     null: Unpenalised
     U: Array
@@ -127,10 +133,13 @@ class WideSide:
         if not alive.all():
             U, living = np.zeros((m, len(gamma)), U.dtype), U
             U[alive] = living
-        U = U.astype(double(U.dtype), copy=False)
-        return cls(
-            job, Z, rows, null, U, gamma, blur, squared, lengths, probes, adjoint(seen), null_lens, gain
-        )
+        U, lens = U.astype(double(U.dtype), copy=False), adjoint(seen)
+        products: Slabs | Unwritten = Z
+        if rows is not None and Z.eps > EPS:
+            # Errors in Z itself shift every γ by this much, which must be as small a share as the doubt.
+            blur = max(blur, gram_grain(Z) * gain * null.size / RULE_DOUBT**0.5)
+            products = Unwritten(job.L, rows, Z.edges)
+        return cls(job, products, rows, null, U, gamma, blur, squared, lengths, probes, lens, null_lens, gain)
 
     def data(self, batch: Batch) -> Array:
         """b − Ax₀, which takes a pass if there is a prior."""
@@ -253,7 +262,9 @@ def _eigenpairs(K: Array, left: Array) -> tuple[Array, Array]:
         reach -= left @ (adjoint(left) @ reach - np.trace(K).real * np.eye(count)) / 2
         K -= left @ adjoint(reach)
         K -= reach @ adjoint(left)
-    values, U = np.linalg.eigh(K)
+    # NumPy would take single precision to double. Otherwise it is preferred: its threads are at hand.
+    single = np.finfo(K.dtype).eps > EPS
+    values, U = scipy.linalg.eigh(K, driver="evd", check_finite=False) if single else np.linalg.eigh(K)
     return U[:, count:], np.sqrt(np.maximum(values[count:], 0).astype(np.float64))
 
 

@@ -104,7 +104,7 @@ def short_sides(
     best = min(offers, key=lambda offer: (not offer.fits, offer.cost))
     # A failure in single precision costs a read, which matters little in memory. A triangle of single
     # entries is judged by their precision, so it gains nothing on a Gram matrix in double.
-    forms = [Form.SINGLE] * (single and storage.local and best.row_cuts is None) + [Form.DOUBLE]
+    forms = [Form.SINGLE] * (single and storage.local) + [Form.DOUBLE]
     forms += [Form.TRIANGLE] * (best.wide or not single)
     return [_offer(storage, resources, best.wide, form, inverse, scratch_room) for form in forms]
 
@@ -140,9 +140,8 @@ def _offer(
     task = max(3 * part, part + cuts.task_bytes, row_cuts.task_bytes if row_cuts else 0)
     worker = BASELINE + factor + resources.threads * task + 2 * part
     if storage.local:
-        client = worker = (
-            client + storage.nbytes + transformed * (m + min(m, 8 * transformed_rows(n, word))) * n * word
-        )
+        rows = m * (0.5 if form is Form.SINGLE else 1) + min(m, 8 * transformed_rows(n, word))
+        client = worker = client + storage.nbytes + transformed * rows * n * word
     elif resources.memory == resources.client_memory and resources.workers == 1:
         client = worker = max(client, worker)
     fits = client <= _CLIENT_SHARE * resources.client_memory and scratch <= 0.9 * room
@@ -153,8 +152,9 @@ def _offer(
     work = long * short**2 * {Form.SINGLE: 0.5 * share, Form.DOUBLE: share, Form.TRIANGLE: 5}[form]
     solver = _SVD_WORK if form is Form.TRIANGLE else _PENCIL_WORK if inverse and not wide else _EIGEN_WORK
     if inverse and transformed:
-        work += inverse.factor_flops + m * inverse.column_flops
+        work += inverse.factor_flops + m * inverse.column_flops * (0.5 if form is Form.SINGLE else 1)
     reads = 2 if wide and not transformed and not copies else 1
+    reads += 2 * (transformed and form is Form.SINGLE)
     cost = Costs(storage, 1).reading(reads, 4 * scratch) + work + solver * short**3
     least = resources.threads * max(3 * part, part + 4 * _PANEL_BYTES) + factor + 2 * part
     limit = 0 if storage.local else int((least / _WORKER_SHARE + BASELINE) / USABLE)

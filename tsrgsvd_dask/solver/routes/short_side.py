@@ -7,7 +7,8 @@ from ...dense.outsized import MOST_OUTSIZED
 from ...errors import ClusterError
 from ...stream.scratch import Scratch, open_scratch, scratch_room
 from ..compress.projection import project
-from ..compress.slabs import Slabs, slabs_of, standard_form
+from ..compress.slabs import Slabs, slabs_of
+from ..compress.standard_form import standard_form
 from ..compress.tall_side import TallSide, triangular_sketch
 from ..compress.wide_side import Unpenalised, WideSide
 from ..job import Answer, Job, unmeasured
@@ -89,9 +90,7 @@ class ShortSiding:
         if not self._can_start(plan):
             self._offers.clear()
             return None
-        slabs, rows, null = self._slabs
-        if plan.form is Form.SINGLE:
-            slabs = replace(slabs, dtype=job.A.dtype)
+        slabs, rows, null = self._made(single=True) if plan.form is Form.SINGLE else self._in_double
         if plan.wide:
             known.side = WideSide.make(job, slabs, rows, null, plan.form is not Form.TRIANGLE)
             return known.side.solve(batch, rule, rtol) if known.side else None
@@ -115,16 +114,25 @@ class ShortSiding:
         return self._job.cleanup.enter_context(open_scratch())
 
     @cached_property
-    def _slabs(self) -> tuple[Slabs, Slabs | None, Unpenalised]:
+    def _in_double(self) -> tuple[Slabs, Slabs | None, Unpenalised]:
+        """Kept for the next form, since it may have taken a read."""
+        return self._made(single=False)
+
+    def _made(self, single: bool) -> tuple[Slabs, Slabs | None, Unpenalised]:
         """The matrix to square; and for a standard form, A by rows and what it makes of null(L)."""
         job, plan = self._job, self.taken
         assert plan is not None
         scratch = self._scratch if plan.scratch_bytes else None
         if plan.row_cuts is None:
-            return slabs_of(job.A, plan.cuts, scratch), None, Unpenalised.nothing(job.A.shape)
+            slabs = slabs_of(job.A, plan.cuts, scratch)
+            return (
+                replace(slabs, dtype=job.A.dtype) if single else slabs,
+                None,
+                Unpenalised.nothing(job.A.shape),
+            )
         rows = slabs_of(job.A, plan.row_cuts, scratch)
-        Z, images, size = standard_form(job, rows, plan.cuts, scratch)
-        return Z, rows, Unpenalised.of(job, images, size)
+        Z, images, lengths = standard_form(job, rows, plan.cuts, scratch, single)
+        return Z, rows, Unpenalised.of(job, images, lengths)
 
 
 def is_shared(job: Job, scratch: Scratch) -> bool:
