@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-from ...blocks.memory import MB, Layout, Storage
+from ...blocks.memory import Layout, Storage
 from ..options import Options
 from .costs import Costs
 from .widths import FIRST_RANK, WIDEST_BLOCK, trace_probes
 
 #: The vectors that a space holds for each column of its block; up to twice the most where reads dominate.
 _FEWEST_KEPT, _MOST_KEPT = 8, 28
-#: Unless the fewest vectors need more, a space takes no more than this, or a quarter of the client's memory.
-_SPACE_BYTES = 512 * MB
+#: Unless the fewest vectors need more, a space takes no more than this share of the client's memory.
+_SPACE_SHARE = 0.25
 #: Vectors alive at once for each column: of length n, and of m or L's rows.
 _LONG_COPIES, _IMAGE_COPIES = 9, 2
 #: Steps without a sketch for a given λ, and the factor on them for choosing it.
@@ -28,7 +28,7 @@ class SpaceShape(NamedTuple):
 def space_shape(costs: Costs, layout: Layout, client_memory: int, columns: int, traced: bool) -> SpaceShape:
     """``traced`` says that the rule for λ needs the trace of the influence matrix."""
     storage = costs.storage
-    room = min(_SPACE_BYTES, client_memory // 4) // (2 * storage.shape[1] * storage.word)
+    room = int(_SPACE_SHARE * client_memory) // (2 * storage.shape[1] * storage.word)
     room = min(room, 4 * layout.max_rank)
     probes = trace_probes(storage.shape[0]) if traced else 1
     columns = max(min(columns, WIDEST_BLOCK, layout.pass_width - probes, room // _FEWEST_KEPT - probes), 1)
