@@ -52,12 +52,12 @@ class Panel:
         They are not checked, and may be the user's own array, so they must not be written to.
         """
         values = self._entries()
-        dtype = np.dtype(values.dtype if dtype is None else dtype)
+        wanted: np.dtype[Any] = np.dtype(values.dtype if dtype is None else dtype)
         if self.weights is not None:
-            weights = self.weights.astype(np.finfo(dtype).dtype)
+            weights = self.weights.astype(np.finfo(wanted).dtype)
             sparse = is_sparse(values)
             values = scipy.sparse.diags_array(weights) @ values if sparse else values * weights[:, None]
-        values = values.astype(dtype, copy=False)
+        values = values.astype(wanted, copy=False)
         return adjoint(values) if self.flipped else values
 
     def plain(self) -> "Panel":

@@ -37,7 +37,7 @@ _USUAL_STEPS = 40
 #: Passes are not limited here, but the driver counts its own budget of steps down from this.
 _NO_LIMIT = 2**40
 #: With more, measuring the error anew takes fewer steps than allowing for it.
-_MOST_SLACK = 50
+MOST_SLACK = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class SharedSolver:
         weighted = Operator(A.matrix, weights, A.engine, A.layout)
         job = Job(weighted, self._job.L, self._job.seed, _NO_LIMIT, inverts=False)
         driver = Driver(job, self._options, Known(self._projection, stale=not same))
-        if same or (slack <= _MOST_SLACK and self._projection is None):
+        if same or (slack <= MOST_SLACK and self._projection is None):
             amplification = self._calibration.amplification * slack
             driver.iteration.calibration = replace(self._calibration, amplification=amplification)
         return _run(driver, b, self.lam, start, self.sample.settings)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from ...dense.arrays import Array
-from ...solver.repeated import SharedSolver
+from ...solver.repeated import MOST_SLACK, SharedSolver
 from ...solver.solution import Solution
 from ..geometry.angles import Arc
 from ..geometry.filters import coverage, filtered
@@ -43,9 +43,8 @@ class Tikhonov:
         """For (slices, views, rays) data, which hold a guess where they are ``masked``."""
         model, lam = self.model, self.shared.lam
         b, slack = sinograms.reshape(len(sinograms), -1).T, _slack(model, masked, lam)
-        return self._solved(
-            self.shared.solve(b, _weights(model, masked), _start(model, sinograms, lam), slack)
-        )
+        guessed = _predicted(model, sinograms, masked, lam) if 1 < slack <= MOST_SLACK else sinograms
+        return self._solved(self.shared.solve(b, _weights(model, masked), _start(model, guessed, lam), slack))
 
     def _solved(self, solution: Solution) -> list[Solved]:
         columns = zip(
@@ -78,21 +77,41 @@ def _start(model: Model, sinograms: Array, lam: float) -> Array | None:
     return np.stack([A.domain.vector(A.backproject(filtered(b, gain, size))) for b in sinograms]).T
 
 
+def _unfitted(model: Model, lam: float) -> Array:
+    """I − H for the hat matrix H, on what all views share. There H is largest, and a filter."""
+    geometry = model.A.geometry
+    seen = np.maximum(coverage(geometry.angles, geometry.rays).max(axis=0), model.A.domain.n)
+    penalty = lam**2 * _penalty(model, geometry.rays)
+    return penalty / (seen + penalty)
+
+
+def _predicted(model: Model, sinograms: Array, masked: Array, lam: float) -> Array:
+    """The data, with masked values that the fit to each view passes through."""
+    gain, predicted = _unfitted(model, lam), sinograms.copy()
+    kernel = scipy.fft.irfft(gain, masked.shape[1])
+    alike: dict[bytes, list[int]] = {}
+    for view in np.flatnonzero(masked.any(axis=1)).tolist():
+        alike.setdefault(masked[view].tobytes(), []).append(view)
+    for sinogram in predicted:
+        misfit = filtered(sinogram, gain)
+        for views in alike.values():
+            rays = np.flatnonzero(masked[views[0]])
+            where = np.ix_(np.array(views), rays)
+            sinogram[where] -= np.linalg.lstsq(kernel[rays[:, None] - rays], misfit[where].T, 1e-3)[0].T
+    return predicted
+
+
 def _slack(model: Model, masked: Array, lam: float) -> float:
     """How many times larger an error may hide behind the same residual, once these rays are left out.
 
-    With the hat matrix H, leaving them out weakens AᵀA + λ²LᵀL by no more than the least eigenvalue of
-    I − H on them. H is largest on what all views share, where it is a filter along the detector.
+    Leaving them out weakens AᵀA + λ²LᵀL by no more than the least eigenvalue of I − H on them.
     """
     counts = masked.sum(axis=1)
     if not counts.any():
         return 1.0
     if counts.max() > _MOST_MASKED:
         return math.inf
-    geometry = model.A.geometry
-    seen = np.maximum(coverage(geometry.angles, geometry.rays).max(axis=0), model.A.domain.n)
-    penalty = lam**2 * _penalty(model, geometry.rays)
-    kernel = scipy.fft.irfft(penalty / (seen + penalty), geometry.rays)
+    kernel = scipy.fft.irfft(_unfitted(model, lam), masked.shape[1])
     crowded = np.lexsort((counts, (masked[:, 1:] & masked[:, :-1]).sum(axis=1)))[-_JUDGED_VIEWS:]
     rays = [np.flatnonzero(masked[view]) for view in crowded if counts[view]]
     least = min(float(np.linalg.eigvalsh(kernel[each[:, None] - each])[0]) for each in rays)
