@@ -72,7 +72,7 @@ def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> li
     metavar="NAMES",
     multiple=True,
     help="Leave as they are: all, or some of zingers, lost-views, stray-views, drift, exposure, shifts, "
-    "tilt, gaps, order.",
+    "tilt, gaps, order, outline.",
 )
 @click.option("--beam-hardening", metavar="C", callback=_numbers, help="Use p + C p² for a line integral p.")
 @click.option("--delta-beta", type=options.Number(), help="Phase retrieval: δ/β of the material.")

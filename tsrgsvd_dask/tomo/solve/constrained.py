@@ -2,13 +2,14 @@
 
 import math
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...dense.arrays import Array
 from ..geometry.angles import sweep
 from .model import Model, Solved
+from .outline import round_support
 from .primal_dual import PrimalDual
 
 _MOST_STEPS = 4000
@@ -24,20 +25,25 @@ _TRIAL_RTOL, _TRIAL_STEPS = 0.02, 400
 
 @dataclass(frozen=True, eq=False)
 class Constrained:
-    """``F`` is the model's `step_filter`."""
+    """``F`` is the model's `step_filter`. With ``outlines``, a round object is held within its own."""
 
     model: Model
     F: Array
     lam: float
     rtol: float
+    outlines: bool
 
     def solve(self, sinograms: Array, masked: Array) -> list[Solved]:
         """For (slices, views, rays) data, which hold a guess where they are ``masked``."""
         found = []
         for b in sinograms:
-            iteration = PrimalDual(self.model, self.F, b, masked)
+            support = round_support(b, self.model.A.geometry) if self.outlines else None
+            model = self.model if support is None else replace(self.model, support=support)
+            iteration = PrimalDual(model, self.F, b, masked)
             error = iteration.run(self.lam, self.rtol, _MOST_STEPS)
-            found.append(Solved(iteration.image, error, iteration.steps, iteration.residual))
+            found.append(
+                Solved(iteration.image, error, iteration.steps, iteration.residual, support is not None)
+            )
         return found
 
 

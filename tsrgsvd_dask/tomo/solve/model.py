@@ -19,33 +19,36 @@ _SHORT_ARC = 120
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """``image`` covers the whole domain, and ``residual`` is ‖W(Ax − b)‖."""
+    """``image`` covers the whole domain, and ``residual`` is ‖W(Ax − b)‖.
+
+    ``outlined`` says that the image was held within the object's outline.
+    """
 
     image: Array
     error: float
     passes: int
     residual: float
+    outlined: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What all slices share. ``profile`` weights the rays of a view, and ``reg`` names R."""
+    """``profile`` weights the rays of a view, and ``reg`` names R. Only ``support`` is one slice's own."""
 
     A: Projector
     profile: Array
     reg: str
     bounds: tuple[float | None, float | None] | None = None
+    support: Array | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
         return Model, tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
-        """The bounds of each pixel, which hold those outside the domain at zero."""
-        ends, inside = (
-            (Bounds.parse(self.bounds, 1) or Bounds.none(1)).within(np.float32),
-            self.A.domain.inside,
-        )
+        """The bounds of each pixel, which hold those outside the domain or the support at zero."""
+        ends = (Bounds.parse(self.bounds, 1) or Bounds.none(1)).within(np.float32)
+        inside = self.A.domain.inside & (True if self.support is None else self.support)
         lower, upper = (
             np.where(inside, np.float32(end[0]), np.float32(0)) for end in (ends.lower, ends.upper)
         )
@@ -54,6 +57,12 @@ class Model:
     @property
     def short_arc(self) -> bool:
         return not Arc.of(self.A.geometry.angles).covers(_SHORT_ARC)
+
+    @property
+    def takes_an_outline(self) -> bool:
+        """Whether total variation must guess at missing angles, and the bounds let air be zero."""
+        lower, upper = self.bounds or (None, None)
+        return self.reg == "tv" and self.short_arc and (lower or 0) <= 0 <= (upper or 0)
 
     @property
     def slope_norm(self) -> float:

@@ -116,7 +116,7 @@ def reconstruct(
         Remove the offsets of single columns, which become rings.
     no_correct : str or list of str
         Corrections that are not to be made unasked: "all", or some of "zingers", "lost-views",
-        "stray-views", "drift", "exposure", "shifts", "tilt", "gaps" and "order".
+        "stray-views", "drift", "exposure", "shifts", "tilt", "gaps", "order" and "outline".
     beam_hardening : float or list of float, optional
         Turn each line integral p into p + c₂p² + c₃p³ + … with these coefficients.
     delta_beta, energy, propagation : optional
@@ -220,7 +220,7 @@ def _summary(job: Job, records: Array, restarted: bool, started: float) -> dict[
         "seconds": time.perf_counter() - started,
         "warnings": review(job, records, restarted),
         "tilt": math.degrees(math.atan(job.findings.recipe.warp.slope)),
-        "corrections": corrections(job),
+        "corrections": corrections(job, records),
         "settings": {
             "scan": scan.name,
             "flats": scan.flats and scan.flats.source.name,

@@ -9,25 +9,31 @@ from ..geometry.domain import Array
 from ..scan.names import runs
 from ..solve.spectrum import most_lam
 from .job import Job
-from .slabs import ERROR, MASKED, NOISE, OVERFLOW, RESIDUAL, SIGNAL
+from .slabs import ERROR, MASKED, NOISE, OUTLINED, OVERFLOW, RESIDUAL, SIGNAL
 
 #: The misfit that is too large, as a share of the data, or of what changes in them for a wide object.
 _POOR, _POOR_WITHIN = 0.05, 0.12
 
 
-def corrected_unasked(job: Job) -> list[Notice]:
+def corrected_unasked(job: Job, records: Array) -> list[Notice]:
     notices = [*job.scan.corrections, *job.findings.corrections]
     counts = (job.zingers, "projections"), (job.field_zingers, "flats and darks")
     if found := " and ".join(f"{count} in the {where}" for count, where in counts if count):
         message = f"Zingers, the bright specks of single frames, were replaced: {found}."
         notices.append(Notice("zingers", message, "--no-correct zingers switches this off."))
+    if outlined := np.count_nonzero(records[:, OUTLINED]):
+        message = (
+            f"In {outlined} of {len(records)} slices the shadows are those of a disc, which was taken as "
+            "the object's outline at the missing angles too."
+        )
+        notices.append(Notice("outline", message, "If it is not, give --no-correct outline."))
     return notices
 
 
-def corrections(job: Job) -> dict[str, str]:
+def corrections(job: Job, records: Array) -> dict[str, str]:
     """Everything that was done to the data, asked for or not, by name."""
     settings, done = job.settings, dict[str, str]()
-    for notice in corrected_unasked(job):
+    for notice in corrected_unasked(job, records):
         done[notice.code] = f"{done.get(notice.code, '')} {notice.message}".lstrip()
     if settings.exclude:
         done["exclude"] = f"Views {runs(settings.exclude)} were left out."
@@ -52,7 +58,12 @@ def review(job: Job, records: Array, restarted: bool) -> tuple[Notice, ...]:
     if isinstance(job.settings.lam, str) and job.settings.reg != "tv" and float(job.lam) > 0.98 * most:
         cause = "The sample slices show only noise, so λ is at its upper bound and the volume is blurred."
         notices.append(Notice("no-signal", cause, "Choose rows with the object by --slices, or give --lam."))
-    notices += [*job.scan.notices, *job.findings.notices, *corrected_unasked(job), *job.survey.notices]
+    notices += [
+        *job.scan.notices,
+        *job.findings.notices,
+        *corrected_unasked(job, records),
+        *job.survey.notices,
+    ]
     notices += _of_slices(records, job.settings.rtol)
     residual, signal, noise = records[:, [RESIDUAL, SIGNAL, NOISE]].sum(axis=0)
     if job.survey.layout.truncated:

@@ -17,7 +17,18 @@ from ..scan.frames import Frames, Scan
 
 REGULARIZERS = ("d1", "identity", "tv")
 #: What is corrected unasked, and may be switched off.
-CORRECTIONS = ("zingers", "lost-views", "stray-views", "drift", "exposure", "shifts", "tilt", "gaps", "order")
+CORRECTIONS = (
+    "zingers",
+    "lost-views",
+    "stray-views",
+    "drift",
+    "exposure",
+    "shifts",
+    "tilt",
+    "gaps",
+    "order",
+    "outline",
+)
 _RULES = ("auto", "gcv", "lcurve")
 
 

@@ -20,8 +20,8 @@ from .settings import Settings
 from .survey import Survey
 
 #: What is recorded of each slice, as the columns of a table.
-ERROR, PASSES, RESIDUAL, SIGNAL, NOISE, MASKED, OVERFLOW = range(7)
-RECORD_WIDTH = 7
+ERROR, PASSES, RESIDUAL, SIGNAL, NOISE, MASKED, OVERFLOW, OUTLINED = range(8)
+RECORD_WIDTH = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,8 @@ class SliceSolver:
             F = step_filter(model)
             if isinstance(lam, str):
                 lam = held_out_lam(model, F, b[0], masked, Shadow.of(samples[0]).noise)
-            constrained = Constrained(model, F, lam, settings.rtol)
+            outlines = model.takes_an_outline and "outline" not in settings.no_correct
+            constrained = Constrained(model, F, lam, settings.rtol, outlines)
             return cls(constrained, survey, lam, constrained.solve(b, masked)[0], None)
 
         tikhonov = Tikhonov.prepare(model, b[0], lam, settings.rtol, settings.depth, seed, memory)
@@ -87,6 +88,7 @@ class SliceSolver:
         def keep(index: int, solved: Solved) -> None:
             images[index] = layout.image(solved.image)
             records[index, [ERROR, PASSES, RESIDUAL]] = solved.error, solved.passes, solved.residual**2
+            records[index, OUTLINED] = solved.outlined
 
         groups: dict[bytes, list[int]] = {}
         for index, sinogram in enumerate(sinograms):
