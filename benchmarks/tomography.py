@@ -1,14 +1,21 @@
-"""Tomography benchmarks. From the repository's root:
+"""Tomography: time, memory and quality.
 
-    python -m benchmarks.tomography speed      against ASTRA's CPU CGLS (pip install astra-toolbox)
-    python -m benchmarks.tomography volume     peak memory for 2 GiB and for a tenth of it
-    python -m benchmarks.tomography slice      peak memory for one 2048² slice
-    python -m benchmarks.tomography quality    the automatic λ against the best λ and back-projection
+The simulated scans are exact line integrals of ellipses, so no method is favoured by its own discretisation.
 
-The scans are exact line integrals of ellipses, so no method is favoured by its own discretisation.
+- **Time.** 64 slices of 512² from 360 views with 1% noise, on one core, the centre and λ included. ASTRA's
+  CPU CGLS is stopped by the true image: at our error, or at its own best if it never gets there.
+- **Memory.** Poisson counts in Data Exchange, one frame to a chunk. The volumes are 512² from 360 views, on
+  two workers of 600 MB. The single slice is 2048² from 1,500 views, and its figure is the whole command's.
+- **λ.** Two phantoms of 128², in full, 30-view and 120° scans, with noise of 0.3%, 1% and 5%. Back-projection
+  is the better of the ramp and the Hann filter.
+- **Measured scans**, if `TSRGSVD_TEST_DATA` has them: one slice of TomoPy's `tooth.h5`, where the error is
+  that of predicting the views in between; and the 60° fan beam of the Helsinki Tomography Challenge 2022, an
+  acrylic disc with eight holes, segmented by Otsu's threshold.
+
+The run needs Linux and about 10 minutes.
 """
 
-import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -19,6 +26,7 @@ from pathlib import Path
 import dask
 import h5py
 import numpy as np
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 import tsrgsvd_dask as ts
@@ -26,42 +34,36 @@ from tests.tomo import synthetic
 from tests.tomo.synthetic import BLOBS, HEAD, error, filtered_back_projection, noisy, sinogram
 from tsrgsvd_dask.stream.cluster import connect
 
+from .reporting import Run, rounded, table
 
-def speed(folder, noise):
+PENALTIES = {"`d1`": {}, "`tv`, x ≥ 0": {"reg": "tv", "bounds": (0, None)}}
+
+
+def speed(folder, n, count):
     import astra
 
-    n, angles = 512, np.arange(360) * 0.5
-    radii = np.linspace(200, 256, 64)
-    views = [noisy(sinogram(angles, n, r, ellipses=HEAD), noise, z) for z, r in enumerate(radii)]
+    angles, radii = np.arange(360) * 0.5, np.linspace(200 / 512 * n, n / 2, count)
+    views = [noisy(sinogram(angles, n, r, ellipses=HEAD), 0.01, z) for z, r in enumerate(radii)]
     np.save(folder / "scan.npy", np.stack(views, axis=1).astype(np.float32))
     with dask.config.set(num_workers=1), threadpool_limits(1):
-        started = time.perf_counter()
         result = ts.tomo.reconstruct(folder / "scan.npy", folder / "volume.zarr", angles=angles, rng=0)
-        ours = (time.perf_counter() - started) / len(radii)
-    print(f"tsrgsvd: {ours:.3f} s a slice, λ = {result.lam:.3g}, {result.passes} passes, {result.converged=}")
+    assert result.converged
 
-    grid, beam = astra.create_vol_geom(n, n), astra.create_proj_geom("parallel", 1.0, n, np.radians(angles))
-    projector = astra.create_projector("linear", beam, grid)
+    z, grid = count // 2, astra.create_vol_geom(n, n)
+    beam = astra.create_proj_geom("parallel", 1.0, n, np.radians(angles))
     disc = np.hypot(*(np.indices((n, n)) - (n - 1) / 2)) <= n / 2
-    for z in (16, 48):
-        expected = synthetic.image(n, radii[z], HEAD)
-        target = error(result.volume[z], expected)
-        image = astra.data2d.create("-vol", grid, 0)
-        config = astra.astra_dict("CGLS")
-        config.update(ProjectorId=projector, ReconstructionDataId=image)
-        config["ProjectionDataId"] = astra.data2d.create("-sino", beam, views[z])
-        algorithm, seconds, steps = astra.algorithm.create(config), 0.0, []
-        # CGLS is stopped by the true image: at our error, or at its own best if it never gets there.
-        while not steps or (target < steps[-1][0] and steps[-1] == min(steps)):
-            started = time.perf_counter()
-            astra.algorithm.run(algorithm, 1)
-            seconds += time.perf_counter() - started
-            steps.append((error(astra.data2d.get(image) * disc, expected), seconds, len(steps) + 1))
-        reached, seconds, count = min(steps)
-        print(
-            f"slice {z}: our error {target:.4f}; CGLS {reached:.4f} after {count} iterations, "
-            f"{seconds:.1f} s, {seconds / ours:.1f} times ours"
-        )
+    expected = synthetic.image(n, radii[z], HEAD)
+    target, image = error(result.volume[z], expected), astra.data2d.create("-vol", grid, 0)
+    config = astra.astra_dict("CGLS")
+    config.update(ProjectorId=astra.create_projector("linear", beam, grid), ReconstructionDataId=image)
+    config["ProjectionDataId"] = astra.data2d.create("-sino", beam, views[z])
+    algorithm, seconds, steps = astra.algorithm.create(config), 0.0, []
+    while not steps or (target < steps[-1][0] and steps[-1] == min(steps)):
+        started = time.perf_counter()
+        astra.algorithm.run(algorithm, 1)
+        seconds += time.perf_counter() - started
+        steps.append((error(astra.data2d.get(image) * disc, expected), seconds))
+    return {"ours": (result.seconds / count, target), "peer": min(steps)[::-1]}
 
 
 def write_scan(path, slices, n, views):
@@ -82,82 +84,120 @@ def peak_memory():
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
-def volume(folder, views):
-    peaks = []
-    for slices in (205, 2048):
-        write_scan(folder / "scan.h5", slices, 512, views)
-        with connect(workers=2, memory_limit="600MB") as client:
-            workers = set(client.nthreads())
-            result = ts.tomo.reconstruct(folder / "scan.h5", folder / f"{slices}.zarr", rng=0, client=client)
-            peak = client.run(peak_memory)
-            assert set(peak) == workers, "a worker was restarted"
-        peaks.append(max(peak.values()))
-        print(
-            f"{result.volume.nbytes / 2**30:.2f} GiB: {result.seconds:.0f} s, {result.converged=}, "
-            f"worker peak {peaks[-1]:.0f} MB, client peak so far {peak_memory():.0f} MB",
-            flush=True,
-        )
-    print(f"ratio of the workers' peaks: {peaks[1] / peaks[0]:.3f}")
+def volume(folder, slices, n):
+    write_scan(folder / "scan.h5", slices, n, 360)
+    with connect(workers=2, memory_limit="600MB") as client:
+        workers = set(client.nthreads())
+        result = ts.tomo.reconstruct(folder / "scan.h5", folder / f"{slices}.zarr", rng=0, client=client)
+        peak = client.run(peak_memory)
+    assert result.converged and set(peak) == workers, "not converged, or a worker was restarted"
+    return {"seconds": result.seconds, "peak": max(peak.values())}
 
 
-def one_slice(folder):
-    write_scan(folder / "scan.h5", 1, 2048, 1500)
+def one_slice(folder, n):
+    write_scan(folder / "scan.h5", 1, n, n * 1500 // 2048)
     code = (
         "import sys; from benchmarks.tomography import peak_memory; from tsrgsvd_dask.cli import run; "
-        "run(sys.argv[1:]); print(f'peak of the whole process: {peak_memory():.0f} MB')"
+        "run(sys.argv[1:]); print(peak_memory())"
     )
-    command = ["reconstruct", folder / "scan.h5", "-o", folder / "volume.zarr"]
-    subprocess.run([sys.executable, "-c", code, *command], check=True)
+    command = ["reconstruct", folder / "scan.h5", "-o", folder / "slice.zarr"]
+    started, done = time.perf_counter(), subprocess.check_output([sys.executable, "-c", code, *command])
+    return {"seconds": time.perf_counter() - started, "peak": float(done.split()[-1])}
 
 
 def quality(n):
-    scans = {
-        "full": np.arange(n) * 180 / n,
-        "few": np.arange(30) * 6.0,
-        "120°": np.arange(n * 2 // 3) * 180 / n,
+    rows = []
+    for angles in (np.arange(n) * 180 / n, np.arange(30) * 6.0, np.arange(n * 2 // 3) * 180 / n):
+        for ellipses, noise in ((each, noise) for each in (HEAD, BLOBS) for noise in (0.003, 0.01, 0.05)):
+            expected = synthetic.image(n, 0.47 * n, ellipses)
+            views = noisy(sinogram(angles, n, 0.47 * n, ellipses=ellipses), noise)
+            options = {"angles": angles, "center": (n - 1) / 2, "rng": 0}
+            result = ts.tomo.reconstruct(views, **options)
+            assert result.converged
+            ours = best = error(result.volume[0], expected)
+            for step in (2**0.5, 2**-0.5):  # Downhill from the chosen λ, while that gains 0.2%.
+                for lam in result.lam * step ** np.arange(1, 30):
+                    trial = error(ts.tomo.reconstruct(views, **options, lam=lam).volume[0], expected)
+                    gained, best = trial < 0.998 * best, min(best, trial)
+                    if not gained:
+                        break
+            images = (filtered_back_projection(views, angles, (n - 1) / 2, n, w) for w in (None, "hann"))
+            rows.append((ours / best, ours / min(error(image, expected) for image in images)))
+    return {"worst": np.reshape(rows, (3, -1, 2)).max(axis=1)}
+
+
+def tooth(path, every, penalty):
+    with h5py.File(path) as file:
+        data, flats, darks, angles = (
+            file["exchange"][name][:] for name in ("data", "data_white", "data_dark", "theta")
+        )
+    options, held = (
+        {"flats": flats, "darks": darks, "slices": "0:1", "rng": 0},
+        slice(every // 2, None, every),
+    )
+    result = ts.tomo.reconstruct(data[::every], angles=angles[::every], **options, **penalty)
+    views = -np.log((data - darks.mean(axis=0)) / (flats.mean(axis=0) - darks.mean(axis=0)))
+    A = ts.tomo.parallel_beam(640, angles[held], 640, center=result.center, dtype=np.float32)
+    return {"seconds": result.seconds, "error": error(A @ result.volume[0].ravel(), views[held, 0].ravel())}
+
+
+def helsinki(path, binning, penalty):
+    fan = {"source_distance": 410.66, "detector_distance": 553.74, "pixel_size": 0.2, "source_below": True}
+    views, angles = f"{path}:CtDataLimited.sinogram", f"{path}:CtDataLimited.parameters.angles"
+    result = ts.tomo.reconstruct(views, angles=angles, binning=binning, rng=0, **fan, **penalty)
+    values = np.sort(result.volume, axis=None).astype(float)
+    below = np.arange(1, len(values))
+    between = np.cumsum(values - values.mean())[:-1] ** 2 / (below * below[::-1])
+    solid = result.volume[0] > values[between.argmax()]
+    disc = ndimage.binary_fill_holes(solid)
+    holes = np.count_nonzero(np.bincount(ndimage.label(disc & ~solid)[0].ravel())[1:] > disc.size / 2000)
+    short, long = np.linalg.eigvalsh(np.cov(np.nonzero(disc))) ** 0.5
+    return {"seconds": result.seconds, "holes": holes, "axes": long / short}
+
+
+def simulated(run, folder):
+    n, large, depths = (64, 256, (8, 80)) if run.quick else (512, 2048, (205, 2048))
+    r = run.job("speed", speed, folder, n, n // 8)
+    rows = [
+        [name, *map(rounded, (seconds, r["peer"][0] / seconds, miss))]
+        for name, (seconds, miss) in (("ASTRA's CGLS", r["peer"]), ("tsrgsvd", r["ours"]))
+    ]
+    sections = {"speed": table(["Method", "Slice, s", "Times as fast", "Error"], rows)}
+
+    jobs = {f"{z:,} slices of {n}²": run.job(f"volume-{z}", volume, folder, z, n) for z in depths}
+    jobs[f"One slice of {large}²"] = run.job("slice", one_slice, folder, large)
+    rows = [[name, rounded(r["seconds"]), rounded(r["peak"], 3)] for name, r in jobs.items()]
+    sections["memory"] = table(["Volume", "Time, s", "Peak, MB"], rows)
+
+    worst = run.job("quality", quality, 32 if run.quick else 128)["worst"]
+    names = "Full", "30 views", "120°"
+    rows = [[name, *(rounded(value, 3) for value in row)] for name, row in zip(names, worst, strict=True)]
+    header = ["Scan", "Worst error over the best λ's", "Worst error over back-projection's"]
+    return sections | {"quality": table(header, rows)}
+
+
+def measured(run, folder):
+    teeth, discs = [], []
+    for index, (name, penalty) in enumerate(PENALTIES.items()):
+        runs = [run.job(f"tooth-{index}-{k}", tooth, folder / "tooth.h5", k, penalty) for k in (4, 8)]
+        teeth.append([name, *(rounded(r[key]) for r in runs for key in ("error", "seconds"))])
+        path = folder / "htc2022_ta_sparse_example.mat"
+        r = run.job(f"helsinki-{index}", helsinki, path, 4 if run.quick else 1, penalty)
+        discs.append([name, rounded(r["axes"], 3), str(r["holes"]), rounded(r["seconds"])])
+    return {
+        "tooth": table(["Tooth", "Error, every 4th view", "Time, s", "Every 8th", "Time, s"], teeth),
+        "helsinki": table(["Helsinki", "Long axis over short", "Separate holes", "Time, s"], discs),
     }
-    print("phantom  scan  noise      λ  error  over best  back-projection")
-    for name, ellipses in (("head", HEAD), ("blobs", BLOBS)):
-        expected = synthetic.image(n, 0.47 * n, ellipses)
-        for scan, angles in scans.items():
-            for noise in (0.003, 0.01, 0.05):
-                views = noisy(sinogram(angles, n, 0.47 * n, ellipses=ellipses), noise)
-                options = {"angles": angles, "center": (n - 1) / 2, "rng": 0}
-                result = ts.tomo.reconstruct(views, **options)
-                ours = best = error(result.volume[0], expected)
-                for step in (2**0.5, 2**-0.5):  # Downhill from the chosen λ, while that gains 0.2%.
-                    for lam in result.lam * step ** np.arange(1, 30):
-                        trial = error(ts.tomo.reconstruct(views, **options, lam=lam).volume[0], expected)
-                        gained, best = trial < 0.998 * best, min(best, trial)
-                        if not gained:
-                            break
-                peer = min(
-                    error(filtered_back_projection(views, angles, (n - 1) / 2, n, window), expected)
-                    for window in (None, "hann")
-                )
-                print(
-                    f"{name:8} {scan:5} {noise:5} {result.lam:6.3g} {ours:6.3f} "
-                    f"{ours / best:10.2f} {peer:16.3f}" + "  not converged" * (not result.converged),
-                    flush=True,
-                )
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("benchmark", choices=["speed", "volume", "slice", "quality"])
-    parser.add_argument("--noise", type=float, default=0.01, help="for speed: relative to the data")
-    parser.add_argument("--views", type=int, default=360, help="for volume")
-    parser.add_argument("--size", type=int, default=256, help="for quality")
-    arguments = parser.parse_args()
+    run = Run("tomography", __doc__)
     warnings.simplefilter("ignore", ts.SolverWarning)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        {
-            "speed": lambda: speed(folder, arguments.noise),
-            "volume": lambda: volume(folder, arguments.views),
-            "slice": lambda: one_slice(folder),
-            "quality": lambda: quality(arguments.size),
-        }[arguments.benchmark]()
+    with tempfile.TemporaryDirectory() as folder:
+        sections = simulated(run, Path(folder))
+    if data := os.environ.get("TSRGSVD_TEST_DATA"):
+        sections |= measured(run, Path(data, "measured"))
+    run.publish(sections)
 
 
 if __name__ == "__main__":
