@@ -2,7 +2,9 @@
 
 Simulated counts of a head phantom, one frame to an HDF5 chunk, are reconstructed into OME-Zarr, each run in
 a process of its own. The faulty scan has an axis tilted by 1°, one zinger in 10,000 pixels, a beam that
-fades by 30%, four views without beam, and flats of half the exposure. The error is the worst of three slices.
+fades by 30%, and flats of half the exposure; phase retrieval and beam hardening are asked for too. Views
+without beam are listed apart: a gap in the angles takes more products with AᵀA, however it came about. The
+error is the worst of three slices. The run needs Linux and about 4 minutes.
 """
 
 import multiprocessing
@@ -22,21 +24,21 @@ from tests.tomo.synthetic import HEAD, error, image, sinogram
 BEAM, DARK = 20000, 100
 ASKED = {"delta_beta": 20, "energy": 25, "propagation": 10, "pixel_size": "2um", "beam_hardening": 1e-3}
 RUNS = {
-    "clean, `--no-correct all`": (False, {"no_correct": "all"}),
-    "clean": (False, {}),
-    "clean, without four views": (False, {"no_correct": "all", "exclude": "90:94"}),
-    "faulty": (True, {}),
-    "faulty, with phase retrieval and beam hardening": (True, ASKED),
+    "clean, `--no-correct all`": (False, 0, {"no_correct": "all"}),
+    "clean": (False, 0, {}),
+    "faulty": (True, 0, ASKED),
+    "clean, `--no-correct all`, four views excluded": (False, 0, {"no_correct": "all", "exclude": "90:94"}),
+    "faulty, four views without beam": (True, 4, ASKED),
 }
 
 
-def write_scan(path, slices, size, views, faulty):
+def write_scan(path, slices, size, views, faulty, lost):
     rng, angles = np.random.default_rng(0), np.arange(views) * 180 / views
     lines = sinogram(angles, size, 0.45 * size, ellipses=HEAD) * 6 / size
     shifts = faulty * np.tan(np.radians(1)) * (np.arange(slices) - (slices - 1) / 2)
     phases = np.exp(-2j * np.pi * np.outer(shifts, np.fft.rfftfreq(size)))
     beam = BEAM * np.linspace(1, 0.7 if faulty else 1, views)
-    beam[views // 2 : views // 2 + 4 * faulty] = 0
+    beam[views // 2 : views // 2 + lost] = 0
 
     def counts(light):
         noise = np.sqrt(light + DARK) * rng.standard_normal(light.shape, np.float32)
@@ -63,12 +65,12 @@ def measure(scan, out, options):
     depth, size, _ = result.volume.shape
     expected = image(size, 0.45 * size, HEAD) * 6 / size
     worst = max(error(result.volume[z], expected) for z in (0, depth // 2, depth - 1))
-    return {"seconds": result.seconds, "cpu": cpu, "peak": peak, "error": worst}
+    return {"seconds": result.seconds, "cpu": cpu, "peak": peak, "error": worst, "passes": result.passes}
 
 
-def job(shape, faulty, options):
+def job(shape, faulty, lost, options):
     with tempfile.TemporaryDirectory() as folder:
-        write_scan(scan := Path(folder) / "scan.h5", *shape, faulty)
+        write_scan(scan := Path(folder) / "scan.h5", *shape, faulty, lost)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             return pool.submit(measure, scan, Path(folder) / "volume.zarr", options).result()
 
@@ -82,12 +84,13 @@ def main():
             name,
             rounded(r["seconds"], 3),
             *(f"{r[key] / found[0][key]:.2f}" for key in ("seconds", "cpu")),
+            str(r["passes"]),
             rounded(r["error"]),
         ]
         for name, r in zip(RUNS, found, strict=True)
     ]
     depths = (8, 16) if run.quick else (384, 1152)
-    peaks = [run.job(f"memory-{depth}", job, (depth, 256, 180), True, ASKED)["peak"] for depth in depths]
+    peaks = [run.job(f"memory-{depth}", job, (depth, 256, 180), True, 4, ASKED)["peak"] for depth in depths]
     memory = [
         [str(depth), f"{peak:.0f}", f"{peak / peaks[0]:.2f}"]
         for depth, peak in zip(depths, peaks, strict=True)
@@ -95,7 +98,7 @@ def main():
     title = "{} slices of {}² from {} views".format(*shape)
     run.publish(
         {
-            "time": table([title, "seconds", "ratio", "ratio of CPU time", "error"], times),
+            "time": table([title, "seconds", "ratio", "ratio of CPU time", "products", "error"], times),
             "memory": table(["Slices of 256², every correction", "peak of the process, MB", "ratio"], memory),
         }
     )

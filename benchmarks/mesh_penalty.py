@@ -3,8 +3,8 @@
 A is 64 gravity stations over the mesh, in single precision, and L is a sparse stack of depth-weighted
 smallness and gradients. The peer is SciPy's conjugate gradients on the normal equations at λ = 1, with the
 diagonal of LᴴL as the preconditioner and a relative residual of 1e-8; its x is the reference. Memory is the
-peak of a process that loads A and L and solves once. The run takes about 6 minutes, most of them to choose λ
-on the largest mesh.
+peak of a process that loads A and L and solves once. λ is chosen in such a process too, on data with 1%
+noise, and that time is set beside the same one solve of the peer. The run takes about 2 minutes.
 """
 
 import time
@@ -54,12 +54,13 @@ def timed(function, repeats):
 
 def peak_of_a_solve(folder, lam):
     A, b, L = np.load(folder / "A.npy"), np.load(folder / "b.npy"), scipy.sparse.load_npz(folder / "L.npz")
-    plan, solution = ts.plan(A, L), ts.solve(A, b, L, lam=lam, rng=0, progress=False)
+    plan = ts.plan(A, L)
+    solution, seconds = timed(lambda: ts.solve(A, b, L, lam=lam, rng=0, progress=False), 1)
     (route,) = (route for route in plan.routes if route.name == solution.route)
     # ru_maxrss would count the process that started this one.
     with open("/proc/self/status") as status:
         peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    return 1024 * peak, route.peak_client_bytes
+    return 1024 * peak, route.peak_client_bytes, seconds
 
 
 def measure(folder, side):
@@ -84,10 +85,15 @@ def main():
     run, rows = Run("mesh_penalty", __doc__), []
     for side in (20, 36) if run.quick else (20, 36, 52, 76, 120):
         r = run.job(f"mesh-{side}", measure, run.folder, side)
-        memory = (f"{peak / 1e9:.2f} of {planned / 1e9:.2f}" for peak, planned in r["peaks"])
-        times = f"{r['theirs']:.3f}", f"{r['ours'] / r['theirs']:.2f}"
+        memory = (f"{peak / 1e9:.2f} of {planned / 1e9:.2f}" for peak, planned, _ in r["peaks"])
+        times = (
+            f"{r['theirs']:.3f}",
+            f"{r['ours'] / r['theirs']:.2f}",
+            f"{r['peaks'][1, 2] / r['theirs']:.0f}",
+        )
         rows.append([f"{side} × {side} × {side // 2}", str(r["route"]), *times, f"{r['error']:.0e}", *memory])
-    header = ["Cells", "Route", "CG s", "Time over CG's", "Error", "GB of the plan's", "The same, choosing λ"]
+    header = ["Cells", "Route", "CG s", "Time over CG's", "Choosing λ", "Error"]
+    header += ["GB of the plan's", "Choosing λ"]
     run.publish({"times": table(header, rows)})
 
 
