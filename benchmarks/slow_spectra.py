@@ -12,10 +12,11 @@ cells, and no peer; its distance is bounded from the gradient. Peak is resident 
 NumPy's `eigh` and GCV on 100 values of λ, and scikit-learn's `RidgeCV` on 11. Ours and the Gram
 matrix take turns, and their times are medians of seven.
 
-The run needs Linux, about 6 minutes and 5 GB of disk.
+The run needs Linux, about 4 minutes and 5 GB of disk.
 """
 
 import multiprocessing
+import os
 import shutil
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -41,23 +42,29 @@ SPECTRA = {
 }
 
 
-@contextmanager
-def survey(folder, m, grid, chunks):
-    """The path of A, and b."""
+def write_survey(path, m, grid, chunks):
     Z, Y, X = ((axis.ravel() + 0.5) / grid[-1] for axis in np.indices(grid))
     x = np.exp(-((X - 0.4) ** 2 + (Y - 0.6) ** 2 + (Z - 0.2) ** 2) / 0.02)
-    rng, path, b = np.random.default_rng(0), folder / "A.zarr", np.zeros(m)
+    rng, b = np.random.default_rng(0), np.zeros(m)
     u, v = rng.random((2, m, 1))
     A = zarr.create_array(
         path, shape=(m, x.size), chunks=chunks, dtype="f8", compressors=None, overwrite=True
     )
+    for i, j in np.ndindex(A.cdata_shape):
+        rows, cells = (slice(k * side, (k + 1) * side) for k, side in zip((i, j), chunks, strict=True))
+        squared = (X[cells] - u[rows]) ** 2 + (Y[cells] - v[rows]) ** 2 + (Z[cells] + 0.01) ** 2
+        A[rows, cells] = block = (Z[cells] + 0.01) / (squared * np.sqrt(squared)) / x.size
+        b[rows] += block @ x[cells]
+    os.sync()
+    return b + 0.01 * np.sqrt(np.mean(b**2)) * rng.standard_normal(m)
+
+
+@contextmanager
+def survey(folder, *sizes):
+    """The path of A, and b."""
+    path = folder / "A.zarr"
     try:
-        for i, j in np.ndindex(A.cdata_shape):
-            rows, cells = (slice(k * side, (k + 1) * side) for k, side in zip((i, j), chunks, strict=True))
-            squared = (X[cells] - u[rows]) ** 2 + (Y[cells] - v[rows]) ** 2 + (Z[cells] + 0.01) ** 2
-            A[rows, cells] = block = (Z[cells] + 0.01) / (squared * np.sqrt(squared)) / x.size
-            b[rows] += block @ x[cells]
-        yield path, b + 0.01 * np.sqrt(np.mean(b**2)) * rng.standard_normal(m)
+        yield path, in_fresh_process(write_survey, path, *sizes)
     finally:
         shutil.rmtree(path, ignore_errors=True)
 
@@ -80,7 +87,7 @@ def watched_solve(client, path, b, L):
 
 
 def in_fresh_process(function, *arguments):
-    """So that the client's memory holds nothing of an earlier job."""
+    """So that the client's memory holds nothing of an earlier job, or of writing A."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 

@@ -12,7 +12,7 @@ The simulated scans are exact line integrals of ellipses, so no method is favour
   that of predicting the views in between; and the 60° fan beam of the Helsinki Tomography Challenge 2022, an
   acrylic disc with eight holes, segmented by Otsu's threshold.
 
-The run needs Linux and about 10 minutes.
+The run needs Linux and about 7 minutes.
 """
 
 import os
