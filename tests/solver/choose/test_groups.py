@@ -23,13 +23,18 @@ def test_labels_in_a_text_file(tmp_path, labels, heading, end, encoding):
     assert ts.solve(A, b, groups=path).lam == pytest.approx(ts.solve(A, b, groups=GROUPS).lam)
 
 
+def test_blank_lines_among_complete_names_are_passed_over(tmp_path):
+    (path := tmp_path / "sites.csv").write_text("\n".join(["site", *NAMES[:9], "  ", *NAMES[9:]]))
+    assert ts.solve(A, b, groups=path).lam == pytest.approx(ts.solve(A, b, groups=GROUPS).lam)
+
+
 def test_a_file_with_too_few_labels_or_a_gap(tmp_path):
     np.save(tmp_path / "short.npy", GROUPS[:-1])
     (tmp_path / "gap.txt").write_text("\n".join(["a", "b", "", *["c"] * 21]))
     with pytest.raises(ts.InputError, match="A has 24 rows"):
         ts.solve(A, b, groups=tmp_path / "short.npy")
     (tmp_path / "long.txt").write_text("\n".join(["a", "b"] * 12 + ["c"]))
-    with pytest.raises(ts.InputError, match=r"long\.txt"):
+    with pytest.raises(ts.InputError, match=r"long\.txt.* 25 lines for 24 rows"):
         ts.solve(A, b, groups=tmp_path / "long.txt")
     with pytest.raises(ts.InputError, match="no label for row 2"):
         ts.solve(A, b, groups=tmp_path / "gap.txt")

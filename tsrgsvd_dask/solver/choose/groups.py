@@ -40,12 +40,18 @@ def _read(place: DataLike, shape: tuple[int, int], storage_options: StorageOptio
     """Numbers in any format; or names in a text file, one to a line, perhaps below a heading."""
     try:
         columns = Columns(place, "groups", shape, 0, storage_options)
-    except InputError:
-        names = _lines(place, storage_options)
-        headed = len(names) == shape[0] + 1 and names[0] not in names[1:]
-        if len(names) != shape[0] and not headed:
+    except InputError as error:
+        lines = _lines(place, storage_options)
+        # A blank line is a missing label, unless there are then too many.
+        for names in (lines, list(filter(None, lines))):
+            if len(names) == shape[0] or (len(names) == shape[0] + 1 and names[0] not in names[1:]):
+                return np.ma.masked_equal(names[-shape[0] :], "")
+        if not any(lines):
             raise
-        return np.ma.masked_equal(names[-shape[0] :], "")
+        raise InputError(
+            f"{error}. Read as names, groups has {len(lines)} lines for {shape[0]} rows of A: give one name "
+            "to a line, below at most one heading"
+        ) from error
     return np.ma.array(columns.whole(), mask=columns.missing().toarray())
 
 
