@@ -220,8 +220,7 @@ def triangular_sketch(job: Job, slabs: Slabs, b: Tall) -> Sketch:
     R = replace(slabs, head=head).triangle(b)
     U, sigma, V = padded_svd(R[:n, :n])
     rank, bound, _ = Truncation().keep(sigma[: min(A.shape)], 0.0, A.eps, True)
-    # V·σ would be the same, but with the rounding errors of the longest column in every other.
-    inside, Bt = adjoint(U) @ R[:n, n:], adjoint(R[:n, :n]) @ U
+    inside, Bt = adjoint(U) @ R[:n, n:], V * sigma
     outside = power(R[n:, n:]).sum(axis=0) + power(inside[rank:]).sum(axis=0)
     probes = uniform(job.seed, Stream.PROBE, range(n - rank), range(PROBES)) / np.sqrt(PROBES)
     kept, tail, leak = (
