@@ -1,6 +1,7 @@
 """Slices under bounds or total variation, and the weight of total variation from views that are held out."""
 
 import math
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from ...dense.arrays import Array
 from ..geometry.angles import sweep
+from ..geometry.beams import Geometry
 from .model import Model, Solved
-from .outline import round_support
 from .primal_dual import PrimalDual
 
 _MOST_STEPS = 4000
@@ -25,19 +26,19 @@ _TRIAL_RTOL, _TRIAL_STEPS = 0.02, 400
 
 @dataclass(frozen=True, eq=False)
 class Constrained:
-    """``F`` is the model's `step_filter`. With ``outlines``, a round object is held within its own."""
+    """``F`` is the model's `step_filter`. ``support`` gives the pixels that data allow, where it can."""
 
     model: Model
     F: Array
     lam: float
     rtol: float
-    outlines: bool
+    support: Callable[[Array, Geometry], Array | None] | None
 
     def solve(self, sinograms: Array, masked: Array) -> list[Solved]:
         """For (slices, views, rays) data, which hold a guess where they are ``masked``."""
         found = []
         for b in sinograms:
-            support = round_support(b, self.model.A.geometry) if self.outlines else None
+            support = self.support(b, self.model.A.geometry) if self.support else None
             model = self.model if support is None else replace(self.model, support=support)
             iteration = PrimalDual(model, self.F, b, masked)
             error = iteration.run(self.lam, self.rtol, _MOST_STEPS)

@@ -8,6 +8,7 @@ from ...dense.arrays import Array
 from ...dense.choice import RuleName
 from ...solver.solution import Solution
 from ...stream.heap import reused_memory
+from ..correct.outline import round_support
 from ..correct.preprocess import Shadow, filled
 from ..geometry.beams import Floats
 from ..solve.constrained import Constrained, held_out_lam
@@ -62,7 +63,7 @@ class SliceSolver:
             if isinstance(lam, str):
                 lam = held_out_lam(model, F, b[0], masked, Shadow.of(samples[0]).noise)
             outlines = model.takes_an_outline and "outline" not in settings.no_correct
-            constrained = Constrained(model, F, lam, settings.rtol, outlines)
+            constrained = Constrained(model, F, lam, settings.rtol, round_support if outlines else None)
             return cls(constrained, survey, lam, constrained.solve(b, masked)[0], None)
 
         tikhonov = Tikhonov.prepare(model, b[0], lam, settings.rtol, settings.depth, seed, memory)

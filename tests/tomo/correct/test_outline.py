@@ -6,8 +6,8 @@ from scipy import ndimage
 
 import tsrgsvd_dask as ts
 from tests.tomo.synthetic import error, image, noisy, sinogram
+from tsrgsvd_dask.tomo.correct.outline import round_support
 from tsrgsvd_dask.tomo.geometry.beams import Geometry
-from tsrgsvd_dask.tomo.solve.outline import round_support
 
 pytestmark = pytest.mark.filterwarnings("ignore::tsrgsvd_dask.SolverWarning")
 ANGLES = np.linspace(0, 60, 61)

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ...dense.arrays import Array
-from ..correct.preprocess import Shadow
 from ..geometry.angles import Arc
 from ..geometry.beams import Geometry
+from .preprocess import Shadow
 
 #: The shadow ends where it falls to this share of its height, and the air beside it is level to a quarter.
 _EDGE = 0.04
