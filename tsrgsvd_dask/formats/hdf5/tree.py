@@ -9,13 +9,14 @@ from dataclasses import dataclass, field
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import IO, TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from ...errors import InputError, require
 from ..access.catalog import check_count
 from ..access.locations import Location, Place, StorageOptions, locate
+from .remote import Uncollected
 
 if TYPE_CHECKING:
     import h5py
@@ -48,7 +49,7 @@ def library() -> ModuleType:
     return h5py
 
 
-def _open_file(target: str | IO[bytes], place: Location) -> Node:
+def _open_file(target: str | Uncollected, place: Location) -> Node:
     """Open under HDF5's lock, or without one on the many cluster file systems that have none."""
     try:
         return library().File(target, "r")
@@ -76,8 +77,10 @@ def open_hdf5(location: Place, *, storage_options: StorageOptions | None = None)
     try:
         with ExitStack() as stack:
             with place.failing("read"):
-                target = place.path if place.local else stack.enter_context(place.open(block_size=1 << 20))
-            file = stack.enter_context(_open_file(target, place))
+                remote = None if place.local else stack.enter_context(place.open(block_size=1 << 20))
+            file = stack.enter_context(
+                _open_file(place.path if remote is None else Uncollected(remote), place)
+            )
             if not place.local:
                 _REMOTE[file.id.fileno] = _Remote(place, stack, {place.path: file})
                 stack.callback(_REMOTE.pop, file.id.fileno)
