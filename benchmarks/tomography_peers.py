@@ -6,7 +6,7 @@ run on one slice, with the centre and λ. A further slice is the extra time of a
 With dead pixels, three columns of each slice are masked, others in each. Algotom's CPU filtered
 back-projection runs on all cores too, compiled beforehand, on an array in memory and with the true centre;
 its error is the lower of those with and without the Hann window. Its time is the least steady figure here: it
-has ranged from 8 to 18 s on this type of machine.
+has ranged from 8 to 15 s on this type of machine.
 
 **Few views.** One slice of TomoPy's `tooth.h5` from every fourth view, on one core. The error is that of
 predicting the views in between, each method with its own projector. The package runs with
