@@ -28,6 +28,23 @@ def test_blank_lines_among_complete_names_are_passed_over(tmp_path):
     assert ts.solve(A, b, groups=path).lam == pytest.approx(ts.solve(A, b, groups=GROUPS).lam)
 
 
+@pytest.mark.parametrize(
+    "rest", [NAMES[1:], [*NAMES[:-1], ""], [*NAMES[:5], "", *NAMES[6:9], "", *NAMES[9:]]]
+)
+def test_a_heading_never_stands_in_for_a_missing_label(tmp_path, rest):
+    (path := tmp_path / "sites.csv").write_text("\n".join(["site", *rest]))
+    with pytest.raises(ts.InputError, match="only the first, 'site', does not recur"):
+        ts.solve(A, b, groups=path)
+
+
+@pytest.mark.parametrize(
+    ("heading", "names"), [(["site"], ["Bern", *NAMES[1:]]), ([], [f"site {k}" for k in range(24)])]
+)
+def test_a_first_group_of_one_row(tmp_path, heading, names):
+    (path := tmp_path / "sites.csv").write_text("\n".join([*heading, *names]))
+    assert ts.solve(A, b, groups=path).lam == pytest.approx(ts.solve(A, b, groups=names).lam)
+
+
 def test_a_file_with_too_few_labels_or_a_gap(tmp_path):
     np.save(tmp_path / "short.npy", GROUPS[:-1])
     (tmp_path / "gap.txt").write_text("\n".join(["a", "b", "", *["c"] * 21]))

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -44,6 +45,11 @@ def _read(place: DataLike, shape: tuple[int, int], storage_options: StorageOptio
         lines = _lines(place, storage_options)
         # A blank line is a missing label, unless there are then too many.
         for names in (lines, list(filter(None, lines))):
+            if len(names) == shape[0] and _looks_headed(names):
+                raise InputError(
+                    f"groups has {len(names)} names, and only the first, {names[0]!r}, does not recur. If it "
+                    "is a heading, a label is missing; if it is a label, put a heading above it"
+                ) from None
             if len(names) == shape[0] or (len(names) == shape[0] + 1 and names[0] not in names[1:]):
                 return np.ma.masked_equal(names[-shape[0] :], "")
         if not any(lines):
@@ -53,6 +59,10 @@ def _read(place: DataLike, shape: tuple[int, int], storage_options: StorageOptio
             "to a line, below at most one heading"
         ) from error
     return np.ma.array(columns.whole(), mask=columns.missing().toarray())
+
+
+def _looks_headed(names: list[str]) -> bool:
+    return [name for name, count in Counter(filter(None, names)).items() if count == 1] == names[:1]
 
 
 def _lines(place: DataLike, storage_options: StorageOptions | None) -> list[str]:
