@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import tsrgsvd_dask as ts
-from tests.planted import SPECTRA, distance, exact, force_layout, gaussian, planted, random_case
+from tests.planted import SPECTRA, distance, exact, force_layout, gaussian, hard_case, planted, random_case
 from tsrgsvd_dask.regularizers import matrix
 from tsrgsvd_dask.regularizers.base import InverseCost
 
@@ -106,3 +106,26 @@ def test_the_residual_bound_holds_and_tol_is_met(seed):
     assert np.linalg.norm(A - U @ (U.T @ A)) <= max(F.residual_bound, 1e-14) <= tol
     best = np.count_nonzero(np.sqrt(np.cumsum(np.linalg.svd(A)[1][::-1] ** 2)) > tol)
     assert best <= F.rank <= 2 * best + 2
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_outsized_column_costs_the_sketch_no_more_digits_than_the_problem_has(seed):
+    """[A; λL] has a condition number near 1e9, so about seven digits of x are determined."""
+    rng = np.random.default_rng(seed)
+    U, V = (np.linalg.qr(gaussian(rng, (side, 120)))[0] for side in (400, 120))
+    A = (U * np.arange(1, 121) ** -4.8) @ V.T
+    b = A @ np.cumsum(gaussian(rng, 120))
+    b += 0.01 * np.linalg.norm(b) / 20 * gaussian(rng, 400)
+    A[:, 7] *= 1e6
+    L = ts.regularizers.derivative(120, 2)
+    solution = ts.solve(A, b, L, lam=0.03, rng=seed)
+    assert solution.route == "sketch"
+    assert distance(solution.x, exact(A, b, L, 0.03)) <= min(1e-7, solution.error_estimate)
+
+
+@pytest.mark.parametrize("seed", [508, 3293])
+def test_the_estimate_holds_for_a_sketch_with_an_outsized_column_and_second_differences(seed):
+    case = hard_case(seed)
+    solution = ts.solve(case.A, case.b, case.L, **case.options)
+    assert solution.route == "sketch" and solution.converged
+    assert np.all(case.errors(solution) <= solution.error_estimate), case.label

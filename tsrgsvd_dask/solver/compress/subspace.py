@@ -65,9 +65,15 @@ class Subspace:
         return self.solve_beyond(R, np.full(R.width, self.scale), self.L.inverse)[1]
 
     def solve(self, R: Tall, lam: Array) -> Tall:
-        """M̃⁻¹R."""
-        within = self.solve_within(R, lam)
-        return within if self.is_whole else within.plus(self.complement(R), lam**-2.0)
+        """M̃⁻¹R.
+
+        The complement is a difference of long vectors, which leaves rounding errors in the range of Q.
+        Solving there last, for what the complement leaves of R, takes them out again.
+        """
+        if self.is_whole:
+            return self.solve_within(R, lam)
+        beyond = self.complement(R).view(np.multiply, lam**-2.0)
+        return beyond + self.solve_within(R - self.multiply(beyond, lam), lam)
 
 
 def _filter(X: Array, coordinates: Array, D: Array) -> Array:
