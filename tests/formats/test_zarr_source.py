@@ -1,7 +1,9 @@
 import collections
+import multiprocessing
 import pickle
 import shutil
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 
 import numcodecs
 import numpy as np
@@ -186,16 +188,29 @@ def test_a_store_that_changed_or_vanished_never_reads_as_zeros(tmp_path, layout)
             use()
 
 
+@pytest.fixture(scope="module")
+def quiet_process():
+    """tracemalloc counts every thread, and in this process the shared cluster's keep allocating."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
+def peak_of_read(path, rows):
+    source = ZarrSource(path)
+    source.read(slice(0, 1))
+    tracemalloc.start()
+    source.read(rows)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_read_copies_bounds_the_memory_allocated(tmp_path, layout):
+def test_read_copies_bounds_the_memory_allocated(tmp_path, layout, quiet_process):
     make(tmp_path, values_of((512, 512)), (256, 512), layout)
     source = ZarrSource(tmp_path)
-    source.read(slice(0, 1))
     for rows in (slice(0, 256), slice(0, 512)):
-        tracemalloc.start()
-        source.read(rows)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = quiet_process.submit(peak_of_read, tmp_path, rows).result()
         assert peak <= source.read_copies * source.block_bytes(rows) + 100_000
 
 
